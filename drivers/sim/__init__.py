@@ -1,0 +1,1 @@
+"""Emulators that speak the real wire protocols, wired to one simulated cell."""

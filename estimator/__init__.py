@@ -1,0 +1,1 @@
+"""Pure numerics: cell model, filters, fitting and cell files."""

@@ -1,6 +1,8 @@
 """One step of a protocol, resolved for one cell: SI units, charge positive."""
 
-from dataclasses import dataclass
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 Mode = Literal["rest", "current", "power", "resistance", "voltage"]
@@ -20,13 +22,43 @@ class End:
 
 
 @dataclass(frozen=True)
+class Table:
+    """Set-points against time from 0, each held until the next, repeated for as long as the step lasts."""
+
+    times_s: tuple[float, ...] = field(repr=False)
+    values: tuple[float, ...] = field(repr=False)
+    period_s: float
+
+    def value_at(self, elapsed_s: float) -> float:
+        """The set-point to apply from `elapsed_s` on."""
+        return self.values[bisect_right(self.times_s, elapsed_s % self.period_s) - 1]
+
+    @cached_property
+    def mean(self) -> float:
+        """The average set-point over one period."""
+        ends_s = (*self.times_s[1:], self.period_s)
+        spans = zip(self.times_s, ends_s, self.values, strict=True)
+        return sum((end_s - start_s) * value for start_s, end_s, value in spans) / self.period_s
+
+    @cached_property
+    def peak_charge(self) -> float:
+        """The largest charging set-point, or 0."""
+        return max(0.0, max(self.values))
+
+    @cached_property
+    def peak_discharge(self) -> float:
+        """The magnitude of the largest discharging set-point, or 0."""
+        return max(0.0, -min(self.values))
+
+
+@dataclass(frozen=True)
 class Step:
     text: str
-    """The step as the user wrote it."""
+    """The step as the user wrote it, with the cell's figures in place of `Vmin`, `Vmax` and `at most`."""
     mode: Mode
     value: float = 0.0
     """A or W (charge positive), V, or ohm (positive charges, negative discharges)."""
-    table: "Table | None" = None
+    table: Table | None = None
     """A drive cycle, which takes the place of `value`."""
     hold_voltage_v: float | None = None
     """Makes a current step CC-CV: the current tapers once the cell is at this voltage."""
@@ -39,17 +71,29 @@ class Step:
     log_period_s: float | None = None
     """Time between logged rows; None logs every sample."""
 
+    @property
+    def direction(self) -> int:
+        """+1 for a step that charges overall, -1 for one that discharges, 0 for a rest or a voltage hold."""
+        if self.mode in ("rest", "voltage"):
+            return 0
+        net = self.table.mean if self.table else self.value
+        return (net > 0) - (net < 0)
+
 
 @dataclass(frozen=True)
-class Table:
-    """Set-points against time, repeated for as long as the step lasts."""
+class Fade:
+    """Ends a repeat once a pass discharges no more than this. One of the two is set."""
 
-    times_s: tuple[float, ...]
-    values: tuple[float, ...]
-    period_s: float
+    fraction_of_best: float | None = None
+    capacity_ah: float | None = None
 
-    def value_at(self, elapsed_s: float) -> float:
-        """The set-point to apply from `elapsed_s` on."""
-        from bisect import bisect_right
 
-        return self.values[bisect_right(self.times_s, elapsed_s % self.period_s) - 1]
+@dataclass(frozen=True)
+class Repeat:
+    """Runs its body `count` times, or until the capacity has faded."""
+
+    body: "tuple[Step | Repeat, ...]"
+    count: int | None = 1
+    fade: Fade | None = None
+    counts_cycles: bool = True
+    """Whether each pass is a cycle of its own."""

@@ -1,0 +1,83 @@
+"""What follows `until`: the ends of steps, and the capacity fade that ends a repeat."""
+
+import re
+from collections.abc import Callable
+
+from profiles.errors import ProtocolError
+from profiles.quantities import Amount, parse_amount
+from profiles.ratings import CellRatings
+from profiles.steps import End, Fade, Step
+
+
+def parse_end(text: str, step: Step, cell: CellRatings, note: Callable[[str], None]) -> End | None:
+    """The end that `text` gives `step`; None for one that PyBaMM accepts and ignores."""
+    if text.lower().endswith("capacity"):
+        raise ProtocolError(f"'{text}' ends a repeat, not a step; give it as the repeat's `until` key")
+    match = re.fullmatch(r"([<>]?)=? ?(.*)", text.replace("≤", "<").replace("≥", ">"))
+    assert match
+    above = {"<": False, ">": True}.get(match[1])
+    amount = parse_amount(match[2], cell)
+    if amount.kind == "current":
+        return _current_end(amount, above, step, note)
+    if amount.value < 0 and amount.kind != "temperature":
+        raise ProtocolError(f"the end '{text}' is negative")
+    if amount.kind == "charge":
+        if above is False or amount.value == 0 or step.mode == "rest":
+            raise ProtocolError("an end in Ah counts up from zero as charge passes, as in 'until 1.5 Ah'")
+        return End("charge", True, amount.value)
+    if amount.kind == "temperature":
+        if above is None and step.mode == "rest":
+            raise _needs_side(text)
+        return End("temperature", above is not False, amount.value)
+
+    if above is None and step.direction:
+        above = step.direction > 0
+    if amount.kind == "soc":
+        if amount.value > 1:
+            raise ProtocolError(f"'{text}' is over 100% SOC")
+        if above is None:
+            raise _needs_side(text)
+        return End("soc", above, amount.value)
+    if amount.kind == "voltage":
+        if above is not None:
+            return End("voltage", above, amount.value)
+        if step.table:
+            raise _needs_side(text)
+        note(f"'until {text}' is ignored, as in PyBaMM; write 'until < {text}' or 'until > {text}'")
+        return None
+    if amount.kind == "percent":
+        raise ProtocolError(f"'{text}' of what? Write 'until {text} SOC'")
+    raise ProtocolError(f"a step cannot end on {amount.kind}; use V, A, a C-rate, Ah, degC or % SOC")
+
+
+def parse_fade(text: str, cell: CellRatings) -> Fade:
+    """Reads `80% capacity` or `2.3 Ah capacity`."""
+    match = re.fullmatch(r"(?:< ?)?(.+?) ?capacity", " ".join(text.split()), re.IGNORECASE)
+    amount = parse_amount(match[1], cell) if match else None
+    if amount and amount.kind == "percent" and 0 < amount.value < 1:
+        return Fade(fraction_of_best=amount.value)
+    if amount and amount.kind == "charge" and amount.value > 0:
+        return Fade(capacity_ah=amount.value)
+    raise ProtocolError(f"a repeat ends on a fade such as '80% capacity' or '2.3 Ah capacity', not '{text}'")
+
+
+def _current_end(amount: Amount, above: bool | None, step: Step, note: Callable[[str], None]) -> End:
+    if above is not None and not amount.is_c_rate:
+        # The one place where PyBaMM's sign reaches the user.
+        note("with < or >, a current is signed as in PyBaMM: positive is discharge")
+        return End("current", not above, -amount.value)
+    if above:
+        raise ProtocolError("PyBaMM reads '>' before a C-rate as 'below'; give this end in A instead")
+    if amount.value <= 0:
+        raise ProtocolError("the size of the current never falls below zero; give an end above 0 A")
+    if step.mode == "current" and not step.table:
+        if abs(step.value) <= amount.value:
+            hint = "; for a temperature write degC" if amount.is_c_rate else ""
+            note(f"the current is already below its end, so the step ends at once{hint}")
+        elif step.hold_voltage_v is None:
+            note("a constant current never falls to its end; CC-CV is 'Charge at 1C to 4.2 V until 50 mA'")
+    return End("current_magnitude", False, amount.value)
+
+
+def _needs_side(text: str) -> ProtocolError:
+    return ProtocolError(f"say from which side this step ends: 'until < {text}' or 'until > {text}'")

@@ -1,0 +1,103 @@
+"""A whole protocol, resolved for one cell."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from profiles.cursor import Cursor
+from profiles.errors import ProtocolError
+from profiles.steps import End, Fade, Repeat, Step, Table
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Protocol:
+    name: str
+    body: tuple[Step | Repeat, ...]
+    description: str = ""
+    notes: tuple[str, ...] = ()
+    """What the user should see before the run, such as a table's sign convention and peaks."""
+
+    def steps(self) -> Iterator[Step]:
+        """Each written step once, in order."""
+        return written_steps(self.body)
+
+    @property
+    def step_total(self) -> int | None:
+        """How many steps run if every repeat runs out; None if one has no count."""
+        return _step_total(self.body)
+
+    def cursor(self, state: dict[str, Any] | None = None) -> Cursor:
+        """A position before the first step, or the one that `Cursor.state` recorded."""
+        return Cursor(self.body, state)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything needed to run the protocol again, as JSON-safe data."""
+        tables = {id(step.table): step.table for step in self.steps() if step.table}
+        table_numbers = {identity: number for number, identity in enumerate(tables)}
+        return {
+            "format_version": FORMAT_VERSION,
+            "name": self.name,
+            "description": self.description,
+            "notes": list(self.notes),
+            "steps": [_dump(item, table_numbers) for item in self.body],
+            "tables": [
+                {"times_s": list(table.times_s), "values": list(table.values), "period_s": table.period_s}
+                for table in tables.values()
+            ],
+        }
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Protocol":
+        """The inverse of `to_dict`. Raises `ProtocolError` for anything else."""
+        try:
+            version = data["format_version"]
+            if version != FORMAT_VERSION:
+                raise ProtocolError(f"the stored protocol has format_version {version}; upgrade cellbench")
+            tables = [Table(tuple(t["times_s"]), tuple(t["values"]), t["period_s"]) for t in data["tables"]]
+            body = tuple(_load(item, tables) for item in data["steps"])
+            return cls(data["name"], body, data["description"], tuple(data["notes"]))
+        except (KeyError, IndexError, TypeError) as error:
+            raise ProtocolError(f"the stored protocol is damaged ({error!r})") from None
+
+
+def written_steps(body: Iterable[Step | Repeat]) -> Iterator[Step]:
+    for item in body:
+        if isinstance(item, Repeat):
+            yield from written_steps(item.body)
+        else:
+            yield item
+
+
+def _step_total(body: Iterable[Step | Repeat]) -> int | None:
+    total = 0
+    for item in body:
+        if isinstance(item, Step):
+            total += 1
+        elif item.count is None or (inner := _step_total(item.body)) is None:
+            return None
+        else:
+            total += item.count * inner
+    return total
+
+
+def _dump(item: Step | Repeat, table_numbers: dict[int, int]) -> dict[str, Any]:
+    if isinstance(item, Repeat):
+        return {
+            "repeat": item.count,
+            "fade": item.fade and asdict(item.fade),
+            "counts_cycles": item.counts_cycles,
+            "steps": [_dump(inner, table_numbers) for inner in item.body],
+        }
+    data = asdict(replace(item, table=None))
+    data.update(ends=list(data["ends"]), table=table_numbers.get(id(item.table)))
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _load(data: dict[str, Any], tables: list[Table]) -> Step | Repeat:
+    if "steps" in data:
+        body = tuple(_load(inner, tables) for inner in data["steps"])
+        return Repeat(body, data["repeat"], data["fade"] and Fade(**data["fade"]), data["counts_cycles"])
+    table = tables[data["table"]] if "table" in data else None
+    return Step(**{**data, "table": table, "ends": tuple(End(**end) for end in data["ends"])})

@@ -1,0 +1,99 @@
+"""Numbers with units, as they are written in steps: `200 mA`, `C/3`, `50% SOC`, `1.5 hours`."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from profiles.errors import ProtocolError
+from profiles.ratings import CellRatings
+
+Kind = Literal["current", "voltage", "power", "resistance", "charge", "temperature", "soc", "percent"]
+
+MAX_DURATION_S = 10 * 365 * 86400.0
+
+_NUMBER = r"[-+]?(?:\d[\d_]*(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_SECONDS = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("d", "day", "days"), 86400.0),
+}
+_UNITS: dict[str, Kind] = {
+    **dict.fromkeys(("a", "c"), "current"),
+    "v": "voltage",
+    "w": "power",
+    **dict.fromkeys(("ohm", "ohms", "ω"), "resistance"),
+    "ah": "charge",
+    **dict.fromkeys(("degc", "°c", "ºc", "oc", "℃"), "temperature"),
+    "%soc": "soc",
+    "%": "percent",
+}
+_TAKES_MILLI = ("current", "voltage", "power", "resistance", "charge")
+
+
+@dataclass(frozen=True)
+class Amount:
+    """A value in A, V, W, ohm, Ah or degC, or a fraction."""
+
+    kind: Kind
+    value: float
+    is_c_rate: bool = False
+
+
+def parse_amount(text: str, cell: CellRatings) -> Amount:
+    """Reads `text`, turning a C-rate into amperes and `Vmin` or `Vmax` into the cell's limit."""
+    if text.lower() in ("vmin", "vmax"):
+        return Amount("voltage", cell.min_voltage_v if text.lower() == "vmin" else cell.max_voltage_v)
+    if fraction := re.fullmatch(rf"[Cc] ?/ ?({_NUMBER})", text):
+        divisor = _number(fraction[1])
+        if divisor == 0:
+            raise ProtocolError(f"'{text}' divides by zero")
+        return Amount("current", _finite(cell.capacity_ah / divisor, text), is_c_rate=True)
+
+    value, written_unit = _split(text)
+    unit = written_unit.lower().replace(" ", "")
+    if unit not in _UNITS and _UNITS.get(unit.removeprefix("m")) in _TAKES_MILLI:
+        unit, value = unit[1:], value / 1000
+        if written_unit[0] == "M" and _UNITS[unit] in ("power", "resistance"):
+            raise ProtocolError(f"'{text}' could mean mega or milli; write a small m for milli")
+    if unit not in _UNITS:
+        cause = f"the unit '{written_unit}' is not known" if unit else f"'{text}' has no unit"
+        raise ProtocolError(f"{cause}; use A, mA, C, V, W or Ohm, and in an end also Ah, degC or % SOC")
+    if unit == "c":
+        return Amount("current", _finite(value * cell.capacity_ah, text), is_c_rate=True)
+    return Amount(_UNITS[unit], value / 100 if "%" in unit else value)
+
+
+def parse_duration_s(text: str) -> float:
+    value, unit = _split(text.strip())
+    if unit.lower() not in _SECONDS:
+        raise ProtocolError(f"'{text}' is not a time; give one number in seconds, minutes, hours or days")
+    seconds = value * _SECONDS[unit.lower()]
+    if seconds < 0:
+        raise ProtocolError(f"the time '{text}' is negative")
+    if seconds > MAX_DURATION_S:
+        raise ProtocolError(f"the time '{text}' is over the limit of 10 years")
+    return seconds
+
+
+def _split(text: str) -> tuple[float, str]:
+    if re.match(r"[-+]?\d*,\d", text):
+        raise ProtocolError(f"'{text}' has a comma; write a decimal point and no thousands separator")
+    match = re.fullmatch(rf"({_NUMBER}) ?(.*)", text)
+    if not match:
+        raise ProtocolError(f"'{text}' does not start with a number")
+    return _number(match[1]), match[2]
+
+
+def _number(text: str) -> float:
+    try:
+        return _finite(float(text), text)
+    except ValueError:
+        raise ProtocolError(f"'{text}' is not a usable number") from None
+
+
+def _finite(value: float, text: str) -> float:
+    if not math.isfinite(value):
+        raise ProtocolError(f"'{text}' is too large")
+    return value

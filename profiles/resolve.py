@@ -1,0 +1,119 @@
+"""Builds the protocol that a file describes, for one cell."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from difflib import get_close_matches
+
+from profiles.drivecycles import BUILTIN_CYCLES, DriveCycle, Points, Sign, builtin_cycle, user_cycle
+from profiles.ends import parse_fade
+from profiles.errors import ProtocolError
+from profiles.parser import StepParser, parse_log_period_s
+from profiles.protocol import Protocol, written_steps
+from profiles.ratings import CellRatings
+from profiles.schema import Entry, ProtocolFile, TableSection
+from profiles.steps import Repeat, Step
+
+MAX_NESTING = 16
+MAX_WRITTEN_STEPS = 100_000
+MAX_POINTS_IN_ALL_TABLES = 5_000_000
+
+TableReader = Callable[[TableSection], Points]
+
+
+def resolve(file: ProtocolFile, default_name: str, cell: CellRatings, read_table: TableReader) -> Protocol:
+    """Raises `ProtocolError` naming the first step that is unclear or unsafe."""
+    resolver = _Resolver(file, cell, read_table)
+    with _at("log_period"):
+        period_s = None if file.log_period is None else parse_log_period_s(file.log_period)
+    body = resolver.body(file.steps, "", 0, period_s)
+    return Protocol(file.name or default_name, body, file.description, resolver.parser.notes)
+
+
+class _Resolver:
+    def __init__(self, file: ProtocolFile, cell: CellRatings, read_table: TableReader) -> None:
+        self._file = file
+        self._cell = cell
+        self._read_table = read_table
+        self._cycles: dict[tuple[str, Sign | None], DriveCycle] = {}
+        self._table_points: dict[int, int] = {}
+        self._step_count = 0
+        self.parser = StepParser(cell, self._find_cycle)
+
+    def body(
+        self, entries: list[Entry], parent: str, depth: int, period_s: float | None
+    ) -> tuple[Step | Repeat, ...]:
+        places = (f"{parent}{number}" for number in range(1, len(entries) + 1))
+        return tuple(self._item(*pair, depth, period_s) for pair in zip(entries, places, strict=True))
+
+    def _item(self, entry: Entry, place: str, depth: int, period_s: float | None) -> Step | Repeat:
+        with _at(f"step {place}"):
+            if entry.log_period is not None:
+                period_s = parse_log_period_s(entry.log_period)
+            if entry.step is not None:
+                step = self._step(entry.step, period_s)
+                is_plain = entry.repeat is None and entry.until is None and entry.counts_cycles is None
+                return step if is_plain else self._repeat(entry, (step,), depth)
+            if depth == MAX_NESTING:
+                raise ProtocolError(f"repeats are nested deeper than the limit of {MAX_NESTING}")
+        body = self.body(entry.steps or [], f"{place}.", depth + 1, period_s)
+        with _at(f"step {place}"):
+            return self._repeat(entry, body, depth)
+
+    def _step(self, text: str, period_s: float | None) -> Step:
+        self._step_count += 1
+        if self._step_count > MAX_WRITTEN_STEPS:
+            raise ProtocolError(f"over the limit of {MAX_WRITTEN_STEPS:,} written steps; use a repeat")
+        step = self.parser.parse(text)
+        if step.table and id(step.table) not in self._table_points:
+            self._table_points[id(step.table)] = len(step.table.values)
+            if sum(self._table_points.values()) > MAX_POINTS_IN_ALL_TABLES:
+                raise ProtocolError(
+                    f"the tables pass the limit of {MAX_POINTS_IN_ALL_TABLES:,} points in all"
+                )
+        return step if step.log_period_s or not period_s else replace(step, log_period_s=period_s)
+
+    def _repeat(self, entry: Entry, body: tuple[Step | Repeat, ...], depth: int) -> Repeat:
+        directions = {step.direction for step in written_steps(body)}
+        if entry.until is None:
+            is_cycle = depth == 0 or {1, -1} <= directions
+            counts_cycles = is_cycle if entry.counts_cycles is None else entry.counts_cycles
+            return Repeat(body, entry.repeat or 1, None, counts_cycles)
+        fade = parse_fade(entry.until, self._cell)
+        if -1 not in directions:
+            raise ProtocolError(f"'{entry.until}' needs a discharge step in the repeat to measure capacity")
+        if entry.counts_cycles is False:
+            raise ProtocolError(f"'{entry.until}' is judged cycle by cycle; remove `counts_cycles = false`")
+        return Repeat(body, entry.repeat, fade)
+
+    def _find_cycle(self, name: str, sign: Sign | None) -> DriveCycle:
+        if (name, sign) not in self._cycles:
+            self._cycles[name, sign] = self._build_cycle(name, sign)
+        return self._cycles[name, sign]
+
+    def _build_cycle(self, name: str, sign: Sign | None) -> DriveCycle:
+        sections = {key.lower(): section for key, section in self._file.tables.items()}
+        section = self._file.tables.get(name) or sections.get(name.lower())
+        if section is None and name.upper() in BUILTIN_CYCLES:
+            if sign:
+                raise ProtocolError(f"{name.upper()} is built in and takes no sign")
+            return builtin_cycle(name.upper(), self._file.vehicle, self._cell)
+        if section is None and "." not in name:
+            known = [*BUILTIN_CYCLES, *self._file.tables]
+            near = get_close_matches(name, known, n=1) or get_close_matches(name.upper(), known, n=1)
+            advice = f"did you mean '{near[0]}'?" if near else f"name a file, or one of {', '.join(known)}"
+            raise ProtocolError(f"there is no drive cycle '{name}'; {advice}")
+        section = section or TableSection(file=name)
+        if sign and section.sign and sign != section.sign:
+            raise ProtocolError(f"the step says {sign}, but [tables.{name}] says {section.sign}")
+        return user_cycle(
+            name, self._read_table(section), sign or section.sign, self._file.vehicle, self._cell
+        )
+
+
+@contextmanager
+def _at(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ProtocolError as error:
+        raise ProtocolError(f"{place}: {error}") from None

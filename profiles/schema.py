@@ -1,0 +1,64 @@
+"""The keys of a protocol file."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from profiles.drivecycles import Sign, TableQuantity
+from profiles.roadload import Vehicle
+
+MAX_REPEAT = 10_000_000
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+
+
+def _as_entry(value: Any) -> Any:
+    if isinstance(value, str):
+        return {"step": value}
+    if not isinstance(value, dict | Entry):
+        raise ValueError("should be a step in quotes, or a repeat such as { repeat = 3, steps = [...] }")
+    return value
+
+
+def _as_sign(value: Any) -> Any:
+    return "-".join(value.lower().replace("_", " ").split()) if isinstance(value, str) else value
+
+
+class Entry(_Section):
+    """One item of a `steps` list: a step, or a group of them that may repeat."""
+
+    step: str | None = None
+    steps: Annotated[list[Annotated["Entry", BeforeValidator(_as_entry)]], Field(min_length=1)] | None = None
+    repeat: Annotated[int, Field(ge=1, le=MAX_REPEAT)] | None = None
+    until: str | None = None
+    counts_cycles: bool | None = None
+    log_period: str | None = None
+
+    @model_validator(mode="after")
+    def _has_one_body(self) -> Self:
+        if (self.step is None) == (self.steps is None):
+            raise ValueError("give either `steps` (a list) or `step` (one step)")
+        return self
+
+
+class TableSection(_Section):
+    """A user's drive cycle. The columns need naming only where the file's header does not."""
+
+    file: str
+    sign: Annotated[Sign, BeforeValidator(_as_sign)] | None = None
+    quantity: TableQuantity | None = None
+    time_column: str | None = None
+    value_column: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+
+
+class ProtocolFile(_Section):
+    format_version: Literal[1] = 1
+    name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")] | None = None
+    description: str = ""
+    log_period: str | None = None
+    steps: Annotated[list[Annotated[Entry, BeforeValidator(_as_entry)]], Field(min_length=1)]
+    tables: dict[str, TableSection] = {}
+    vehicle: Vehicle = Vehicle()

@@ -1,0 +1,128 @@
+"""Fits the simulated cell: an equivalent circuit by bounded linear regression, then its thermal node."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear, minimize_scalar
+
+from estimator import model
+from estimator.cellfile import Branch, Circuit
+from estimator.fitting.dataset import Dataset
+from estimator.fitting.tables import bends, differences, hats, lagged, rounded, significant, soc_knots
+from estimator.jit import Array
+
+BRANCH_TIMES_S = (0.5, 8.0, 50.0, 500.0)
+DEPTHS = (0, 0.015, 0.03, *np.linspace(0.05, 0.85, 17), 0.88, 0.91, 0.93, 0.95, 0.965, 0.98, 0.99, 1)
+TYPICAL_ACTIVATION_K = 3000.0
+# An 18650 in moving air, scaled by capacity: used when the recordings show no self-heating.
+TYPICAL_HEAT_CAPACITY_J_PER_K_AH = 16.0
+TYPICAL_THERMAL_TIME_S = 450.0
+
+
+@dataclass(frozen=True)
+class CircuitFit:
+    circuit: Circuit
+    voltage_v: Array
+    thermal_determined: bool
+
+
+def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
+    """Fit to the scored rows, at the SOC that the model's fit settled on."""
+    knots = soc_knots(float(soc.min()), DEPTHS)
+    count = len(knots)
+    basis = hats(soc, knots)
+    steps_s, mean_a = data.lag_steps_s(), np.ascontiguousarray(data.rows[:, model.MEAN_CURRENT])
+    currents_a = [data.column(model.CURRENT)]
+    currents_a += [lagged(mean_a, steps_s, time_s)[data.scored] for time_s in BRANCH_TIMES_S]
+    loads = np.hstack([basis * current_a[:, None] for current_a in currents_a])
+    kelvin = data.column(model.TEMPERATURE) + model.ZERO_DEGC_K
+    coldness = 1 / kelvin - 1 / (model.REFERENCE_DEGC + model.ZERO_DEGC_K)
+    # A linear circuit cannot follow hard pulses as well as ordinary loads; it is wanted for the latter.
+    weight = weight / (1 + (currents_a[0] / (2 * data.capacity_ah)) ** 2)
+
+    # The open-circuit voltage is solved for as steps, so that a bound keeps it rising.
+    rising = np.tri(count)
+    empty = 1 + 30 * np.exp(-(knots - knots[0]) / 0.06)
+    smooth_resistance = 0.01 * data.capacity_ah * differences(count) / empty[1:, None]
+    penalty = block_diag(
+        1e-4 * bends(knots) / empty[1:-1, None] @ rising, *[smooth_resistance] * len(currents_a)
+    )
+    low = np.zeros(penalty.shape[1])
+    low[1:count] = 0.02 * np.diff(knots) + 2e-5
+    low[count : 2 * count] = 0.002 / data.capacity_ah
+
+    def solve(activation_k: float) -> tuple[float, Array, Array]:
+        design = np.hstack([basis @ rising, loads * np.exp(activation_k * coldness)[:, None]])
+        weighted = design * weight[:, None]
+        root = np.linalg.cholesky(weighted.T @ weighted + penalty.T @ penalty + 1e-12 * np.eye(len(low)))
+        target = np.linalg.solve(root, weighted.T @ (weight * data.voltage_v))
+        solution = lsq_linear(root.T, target, (low, np.inf), method="bvls").x
+        voltage_v = design @ solution
+        return float(np.linalg.norm(weight * (voltage_v - data.voltage_v))), solution, voltage_v
+
+    activation_k = TYPICAL_ACTIVATION_K
+    if np.ptp(kelvin) > 2:
+        activation_k = minimize_scalar(
+            lambda value: solve(value)[0] * (1 + 0.01 * np.log(value / TYPICAL_ACTIVATION_K) ** 2),
+            bounds=(500, 8000),
+            options={"xatol": 100},
+        ).x
+    _, solution, voltage_v = solve(activation_k)
+    steps_v, series_ohm, *branch_ohm = np.maximum(solution, low).reshape(-1, count)
+    open_circuit_v = np.cumsum(steps_v)
+
+    heat_w = _heat_w(data, knots, [series_ohm, *branch_ohm], activation_k)
+    thermal = _fit_thermal(data, heat_w)
+    time_s, k_per_w = thermal or (
+        TYPICAL_THERMAL_TIME_S,
+        TYPICAL_THERMAL_TIME_S / (TYPICAL_HEAT_CAPACITY_J_PER_K_AH * data.capacity_ah),
+    )
+    decimals = 5 + max(int(np.log10(data.capacity_ah)), 0)
+    circuit = Circuit(
+        activation_k=round(activation_k),
+        heat_capacity_j_per_k=significant(time_s / k_per_w, 3),
+        thermal_resistance_k_per_w=significant(k_per_w, 3),
+        soc=rounded(knots, 4),
+        open_circuit_v=rounded(open_circuit_v, 5),
+        series_ohm=rounded(series_ohm, decimals),
+        branches=tuple(
+            Branch(time_s=branch_s, resistance_ohm=rounded(ohm, decimals))
+            for branch_s, ohm in zip(BRANCH_TIMES_S, branch_ohm, strict=True)
+        ),
+    )
+    return CircuitFit(circuit, voltage_v, thermal is not None)
+
+
+def _heat_w(data: Dataset, knots: Array, resistances_ohm: list[Array], activation_k: float) -> Array:
+    """What the circuit's resistors dissipate, in every row."""
+    mean_a = np.ascontiguousarray(data.rows[:, model.MEAN_CURRENT])
+    currents_a = [mean_a, *(lagged(mean_a, data.lag_steps_s(), time_s) for time_s in BRANCH_TIMES_S)]
+    heat_w = sum(
+        np.interp(data.rows[:, model.KNOWN_SOC], knots, ohm) * current_a**2
+        for ohm, current_a in zip(resistances_ohm, currents_a, strict=True)
+    )
+    kelvin = data.rows[:, model.TEMPERATURE] + model.ZERO_DEGC_K
+    return np.asarray(
+        heat_w * np.exp(activation_k * (1 / kelvin - 1 / (model.REFERENCE_DEGC + model.ZERO_DEGC_K)))
+    )
+
+
+def _fit_thermal(data: Dataset, heat_w: Array) -> tuple[float, float] | None:
+    """(time constant, thermal resistance): the median over the recordings that clearly warm themselves."""
+    temperature_degc, steps_s = data.column(model.TEMPERATURE), data.lag_steps_s()
+    best: dict[int, tuple[float, float, float]] = {}
+    for time_s in np.geomspace(60, 6000, 41):
+        warming = lagged(heat_w, steps_s, time_s)[data.scored]
+        for trace in np.unique(data.trace):
+            rows = data.trace == trace
+            if np.ptp(temperature_degc[rows]) < 1 or np.ptp(warming[rows]) == 0:
+                continue
+            covariance = np.cov(warming[rows], temperature_degc[rows])
+            correlation = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
+            if correlation > best.get(trace, (0.8,))[0]:
+                best[trace] = (correlation, time_s, covariance[0, 1] / covariance[0, 0])
+    if not best:
+        return None
+    _, time_s, k_per_w = np.median(list(best.values()), axis=0)
+    return float(time_s), float(k_per_w)

@@ -1,0 +1,117 @@
+"""Thins the segments to the rows that a fit needs, so that its cost does not grow with the logging rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator import model
+from estimator.fitting.segments import Segment
+from estimator.jit import Array
+
+SCORED_ROWS = 30_000
+SLOW_C_RATE = 0.1
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """`rows` drive the model; every other array has one entry for each row that is scored."""
+
+    capacity_ah: float
+    rows: Array
+    trace: NDArray[np.int64]
+    time_s: Array
+    voltage_v: Array
+    weight: Array  # the squares add up to 1
+    # How SOC moves with each unknown of the recordings themselves, in units of that unknown's prior sigma.
+    soc_unknowns: Array
+
+    @property
+    def scored(self) -> NDArray[np.bool_]:
+        return np.asarray(self.rows[:, model.WANTED] > 0)
+
+    def column(self, index: int) -> Array:
+        return self.rows[self.scored, index]
+
+    def lag_steps_s(self) -> Array:
+        """Time steps for `lagged`, marked where a segment starts."""
+        return np.where(np.isnan(self.rows[:, model.RESTART_HYSTERESIS]), self.rows[:, model.DT], np.nan)
+
+
+def build_dataset(segments: Sequence[Segment], capacity_ah: float) -> Dataset:
+    shares = _shares(segments)
+    blocks, picks, weights = [], [], []
+    for segment, share in zip(segments, shares, strict=True):
+        picked, repeats = _pick(segment, max(int(share * SCORED_ROWS), 20))
+        blocks.append(_merged(segment, picked, capacity_ah))
+        picks.append(picked)
+        weights.append(np.sqrt(share * repeats / repeats.sum()))
+    pairs = list(zip(segments, picks, strict=True))
+    return Dataset(
+        capacity_ah,
+        rows=np.vstack(blocks),
+        trace=np.concatenate([np.full(len(picked), segment.trace) for segment, picked in pairs]),
+        time_s=np.concatenate([segment.time_s[picked] for segment, picked in pairs]),
+        voltage_v=np.concatenate([segment.voltage_v[picked] for segment, picked in pairs]),
+        weight=np.concatenate(weights),
+        soc_unknowns=_soc_unknowns(pairs, capacity_ah),
+    )
+
+
+def _shares(segments: Sequence[Segment]) -> Array:
+    """Each segment's say in the fit. Ten repeats of a test count for little more than one."""
+    trace = np.array([segment.trace for segment in segments])
+    moved = np.array([np.abs(np.diff(segment.counted)).sum() + 0.01 for segment in segments])
+    rows = np.bincount(trace, [len(segment.time_s) for segment in segments])[trace]
+    total = np.bincount(trace, moved)[trace]
+    shares = moved / total * np.minimum(total, 1.5) * np.minimum(rows / 20_000, 1) ** 0.3
+    return np.asarray(shares / shares.sum())
+
+
+def _pick(segment: Segment, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """Rows spread evenly over a blend of row count and charge, so both pulses and rests are seen."""
+    moved = np.abs(segment.mean_current_a) * segment.dt_s
+    density = np.cumsum(2 / len(moved) + moved / max(moved.sum(), 1e-9))
+    # Jittered, because an even stride can lock on to one phase of a 1 s drive cycle.
+    positions = (np.arange(count) + np.random.default_rng(0).random(count)) / count
+    return np.unique(np.searchsorted(density, positions * density[-1]), return_counts=True)
+
+
+def _merged(segment: Segment, picked: NDArray[np.int64], capacity_ah: float) -> Array:
+    """Model rows, with each run of near-equal currents between scored rows made into one step."""
+    keep = np.zeros(len(segment.time_s), bool)
+    keep[:-1] = np.abs(np.diff(segment.mean_current_a)) > 0.05 * capacity_ah
+    keep[:-1] |= np.diff(segment.time_s // 20) > 0
+    keep[0] = keep[picked] = True
+    kept = np.flatnonzero(keep)
+    rows = np.zeros((len(kept), model.WANTED + 1))
+    dt_s = rows[:, model.DT] = np.diff(segment.time_s[kept], prepend=segment.time_s[0])
+    coulombs = np.diff(np.cumsum(segment.mean_current_a * segment.dt_s)[kept], prepend=0.0)
+    rows[:, model.MEAN_CURRENT] = coulombs / np.maximum(dt_s, 1e-9)
+    rows[:, model.CURRENT] = segment.current_a[kept]
+    rows[:, model.TEMPERATURE] = np.round(segment.temperature_degc[kept], 1)
+    rows[:, model.KNOWN_SOC] = segment.soc[kept]
+    rows[:, model.RESTART_HYSTERESIS] = np.nan
+    rows[0, model.RESTART_HYSTERESIS] = 1.0 if segment.soc[0] > 0.98 else -1.0
+    rows[:, model.WANTED] = np.isin(kept, picked)
+    return rows
+
+
+def _soc_unknowns(pairs: Sequence[tuple[Segment, NDArray[np.int64]]], capacity_ah: float) -> Array:
+    """The start of each loosely placed group, and the sensor offset in each slow test.
+
+    A few milliamperes of offset are nothing in a drive cycle, but several points of SOC at C/20.
+    """
+    columns: dict[tuple[str, int], Array] = {}
+    total = sum(len(picked) for _, picked in pairs)
+    start = 0
+    for index, (segment, picked) in enumerate(pairs):
+        rows = slice(start, start := start + len(picked))
+        if segment.loose_group is not None:
+            columns.setdefault(("start", segment.loose_group), np.zeros(total))[rows] = 0.05
+        c_rate = np.abs(segment.current_a) / capacity_ah
+        loaded_h = np.cumsum(segment.dt_s * (c_rate > 0.005)) / 3600
+        if c_rate.max() < SLOW_C_RATE and loaded_h[-1] > 5:
+            columns.setdefault(("offset", index), np.zeros(total))[rows] = 0.002 * loaded_h[picked]
+    return np.column_stack([*columns.values()]) if columns else np.zeros((total, 0))

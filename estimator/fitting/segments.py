@@ -1,0 +1,201 @@
+"""Cuts recordings at their gaps, and works out the SOC along each unbroken segment."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from estimator.fitting.tables import bends, hats, lagged
+from estimator.jit import Array
+from estimator.model import REFERENCE_DEGC
+
+GAP_S = 300.0
+NEAR_FULL_V = 0.06
+AGREEMENT_SOC = 0.06  # the first, rough model places a segment about this well
+
+
+class FitError(ValueError):
+    """The recordings cannot give a cell file. The message says what is missing."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """One recording. Charge is positive, and a row's current has flowed since the row before."""
+
+    name: str
+    time_s: Array
+    voltage_v: Array
+    current_a: Array
+    temperature_degc: Array | None = None
+    net_capacity_ah: Array | None = None
+
+
+@dataclass
+class Segment:
+    """A stretch of one recording in which all the charge is accounted for."""
+
+    trace: int
+    time_s: Array
+    voltage_v: Array
+    current_a: Array
+    mean_current_a: Array  # over the step that ends at each row
+    temperature_degc: Array
+    counted: Array  # charge since the recording began, as a fraction of the rated capacity
+    shift: float = np.nan  # SOC = counted + shift
+    loose_group: int | None = None  # segments whose shift is only a guess; a group moves together
+
+    @property
+    def soc(self) -> Array:
+        return self.counted + self.shift
+
+    @property
+    def dt_s(self) -> Array:
+        return np.diff(self.time_s, prepend=self.time_s[0])
+
+
+def place_segments(traces: Sequence[Trace], capacity_ah: float) -> list[Segment]:
+    """Every usable segment, with its SOC. Full is 1; the voltage places what never reaches full."""
+    segments = [each for index, trace in enumerate(traces) for each in _cut(index, trace, capacity_ah)]
+    if not segments:
+        raise FitError("the recordings hold too few usable rows to fit")
+    resistance_ohm = _step_resistance_ohm(segments, capacity_ah)
+    top_v = max(_top_voltage_v(segment, resistance_ohm) for segment in segments)
+    for segment in segments:
+        if _top_voltage_v(segment, resistance_ohm) > top_v - NEAR_FULL_V:
+            segment.shift = _shift_if_full(segment)
+    full = [segment for segment in segments if not np.isnan(segment.shift)]
+    depth = 1 - min(segment.soc.min() for segment in full)
+    if not 0.5 <= depth <= 1.5:
+        raise FitError(
+            f"the deepest unbroken discharge from full is {depth * capacity_ah:.3g} Ah, against a rated "
+            f"{capacity_ah:g} Ah; check the capacity, and include a discharge from full to empty"
+        )
+    rough = _RoughModel(full, capacity_ah)
+    previous = None
+    for index, segment in enumerate(segments):
+        follows = previous if previous is not None and previous.trace == segment.trace else None
+        if np.isnan(segment.shift):
+            _place(segment, follows, rough.best_shift(segment), index)
+        previous = segment
+    return segments
+
+
+def _place(segment: Segment, follows: Segment | None, voltage_shift: float, index: int) -> None:
+    # A tester's counter may have run on through a gap or been reset in it: the voltage tells which.
+    if follows is not None and abs(follows.shift - voltage_shift) < AGREEMENT_SOC:
+        segment.shift, segment.loose_group = follows.shift, follows.loose_group
+    elif abs(_shift_if_full(segment) - voltage_shift) < AGREEMENT_SOC / 3:
+        segment.shift = _shift_if_full(segment)
+    else:
+        segment.shift, segment.loose_group = voltage_shift, index
+
+
+def _cut(index: int, trace: Trace, capacity_ah: float) -> list[Segment]:
+    usable = np.isfinite(trace.time_s) & np.isfinite(trace.voltage_v) & np.isfinite(trace.current_a)
+    time_s, voltage_v, current_a = trace.time_s[usable], trace.voltage_v[usable], trace.current_a[usable]
+    if len(time_s) < 2:
+        return []
+    time_s = np.maximum.accumulate(time_s)
+    dt_s = np.diff(time_s, prepend=time_s[0])
+    step_ah = current_a * dt_s / 3600
+    before_a = np.append(current_a[0], current_a[:-1])
+    long = dt_s > GAP_S
+    counter_ah = _filled(trace.net_capacity_ah, usable, time_s)
+    if counter_ah is None:
+        gap = long & (np.abs(current_a - before_a) > 0.01 * capacity_ah)
+        step_ah[gap] = 0.0
+        mean_a = current_a
+    else:
+        counter_step_ah = np.diff(counter_ah, prepend=counter_ah[0])
+        possible_ah = np.maximum(np.abs(current_a), np.abs(before_a)) * dt_s / 3600
+        jumped = np.abs(counter_step_ah) > 2 * possible_ah + 0.005 * capacity_ah
+        gap = (jumped & (dt_s > GAP_S / 10)) | (
+            long & (np.abs(counter_step_ah - step_ah) > 0.005 * capacity_ah)
+        )
+        step_ah = np.where(jumped & ~gap, step_ah, counter_step_ah)  # a reset between two close rows
+        # Over short steps the counter's last digit is coarser than the current's.
+        mean_a = np.where(dt_s > 5, 3600 * step_ah / np.maximum(dt_s, 5), current_a)
+    temperature_degc = _filled(trace.temperature_degc, usable, time_s)
+    if temperature_degc is None:
+        temperature_degc = np.full(len(time_s), REFERENCE_DEGC)
+    counted = _without_drift(np.cumsum(step_ah) / capacity_ah, voltage_v, current_a / capacity_ah, gap)
+    columns = (time_s, voltage_v, current_a, mean_a, np.clip(temperature_degc, -60, 120), counted)
+    pieces = zip(*(np.split(column, np.flatnonzero(gap)) for column in columns), strict=True)
+    return [Segment(index, *piece) for piece in pieces if len(piece[0]) >= 10]  # type: ignore[arg-type]
+
+
+def _filled(values: Array | None, usable: np.ndarray, time_s: Array) -> Array | None:
+    if values is None or not (known := np.isfinite(values[usable])).any():
+        return None
+    return np.where(known, values[usable], np.interp(time_s, time_s[known], values[usable][known]))
+
+
+def _without_drift(counted: Array, voltage_v: Array, c_rate: Array, gap: np.ndarray) -> Array:
+    """Make every completed charge end at the same count, which a long log's sensor error would prevent."""
+    tapered = (voltage_v > np.quantile(voltage_v, 0.999) - 0.01) & (c_rate > 0.005) & (c_rate < 0.04)
+    ends = np.flatnonzero(tapered[:-2] & tapered[1:-1] & (c_rate[2:] <= 0.005)) + 1
+    if gap.any() or len(ends) < 2:
+        return counted
+    ends = ends[np.abs(np.diff(counted[ends], prepend=counted[ends[0]])) < 0.05]
+    throughput = np.cumsum(np.abs(np.diff(counted, prepend=counted[0])))
+    return np.asarray(counted - np.interp(throughput, throughput[ends], counted[ends] - counted[ends[0]]))
+
+
+def _step_resistance_ohm(segments: Sequence[Segment], capacity_ah: float) -> float:
+    steps_a = np.concatenate([np.diff(segment.current_a) for segment in segments])
+    steps_v = np.concatenate([np.diff(segment.voltage_v) for segment in segments])
+    large = np.abs(steps_a) > 0.2 * capacity_ah
+    if not large.any():
+        return 0.0
+    resistance_ohm = float(np.median(steps_v[large] / steps_a[large]))
+    if resistance_ohm < 0:
+        raise FitError("the voltage falls when the current rises; charge must be positive")
+    return resistance_ohm
+
+
+def _top_voltage_v(segment: Segment, resistance_ohm: float) -> float:
+    """About what the cell would rest at, where the segment is fullest."""
+    top = int(np.argmax(segment.counted))
+    near = slice(max(top - 1, 0), top + 2)
+    # Erring low on both sides: a charge cut short or a cold pulse must not pass for a full cell.
+    drop_v = resistance_ohm * np.where(segment.current_a[near] > 0, 3, 1) * segment.current_a[near]
+    return float(np.median(segment.voltage_v[near] - drop_v))
+
+
+def _shift_if_full(segment: Segment) -> float:
+    # A start from full may be followed by a little regeneration or topping up.
+    top = segment.counted.max()
+    return float(1 - (segment.counted[0] if top - segment.counted[0] < 0.02 else top))
+
+
+class _RoughModel:
+    """Open-circuit voltage and two resistances, by linear regression."""
+
+    def __init__(self, segments: Sequence[Segment], capacity_ah: float) -> None:
+        self._capacity_ah = capacity_ah
+        self._knots = np.linspace(min(segment.soc.min() for segment in segments), 1, 25)
+        blocks, targets = [], []
+        for segment in segments:
+            counted, loads, voltage_v, weight = self._sampled(segment)
+            blocks.append(np.hstack([hats(counted + segment.shift, self._knots), loads]) * weight[:, None])
+            targets.append(voltage_v * weight)
+        smoothing = np.pad(1e-3 * bends(self._knots), ((0, 0), (0, 4)))
+        solution = np.linalg.lstsq(
+            np.vstack([*blocks, smoothing]), np.concatenate([*targets, np.zeros(len(smoothing))]), rcond=1e-6
+        )[0]
+        self._open_circuit_v, self._resistances = np.split(solution, [len(self._knots)])
+
+    def _sampled(self, segment: Segment) -> tuple[Array, Array, Array, Array]:
+        rows = np.unique(np.linspace(0, len(segment.time_s) - 1, 500).astype(int))
+        slow_a = lagged(segment.mean_current_a, segment.dt_s, 100.0)
+        loads = np.column_stack([segment.current_a, slow_a])[rows] / self._capacity_ah
+        coldness = np.expm1((REFERENCE_DEGC - segment.temperature_degc[rows, None]) / 25)
+        weight = 1 / (1 + np.abs(loads).sum(axis=1) * (1 + coldness[:, 0]))
+        return segment.counted[rows], np.hstack([loads, loads * coldness]), segment.voltage_v[rows], weight
+
+    def best_shift(self, segment: Segment) -> float:
+        counted, loads, voltage_v, weight = self._sampled(segment)
+        rest_v = voltage_v - loads @ self._resistances
+        shifts = np.linspace(self._knots[0], 1.02, 400) - counted.max()
+        errors_v = np.interp(counted + shifts[:, None], self._knots, self._open_circuit_v) - rest_v
+        return float(shifts[np.argmin(np.abs(errors_v) @ weight)])

@@ -1,0 +1,169 @@
+"""The estimators, behind one streaming interface.
+
+>>> estimator = Estimator(cell, soc0=0.7)
+>>> estimate = estimator.update(time_s=0.0, voltage_v=4.18, current_a=0.0)
+"""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estimator import tuning as tunings
+from estimator.cellfile import Cell
+from estimator.jit import Array
+from estimator.kalman import FILTER
+from estimator.model import CAPACITY, CURRENT_OFFSET, PAPER_PARAMETERS, POINT, RESISTANCE_SCALE, pack_model
+from estimator.names import COLUMNS, ESTIMATORS, TUNINGS
+from estimator.step import run
+
+__all__ = ["COLUMNS", "Estimate", "Estimator"]
+
+SNAPSHOT_VERSION = 1
+
+
+class Estimate(NamedTuple):
+    """What is known after one sample, in the order of `COLUMNS`."""
+
+    soc: float
+    soc_sigma: float
+    capacity_ah: float
+    predicted_voltage_v: float
+    innovation_v: float
+    dead_zone_v: float
+    parameter_update: float  # 1 if the parameter filter took this sample, else 0
+    positive_span: float
+    negative_span: float
+    positive_full_stoichiometry: float
+    negative_full_stoichiometry: float
+
+
+class Estimator:
+    """Estimates SOC and capacity from time, voltage, current (charge positive) and temperature.
+
+    `soc0` is the first guess, by default taken from the first voltage. A sample's current is what has flowed
+    since the sample before. A missing reading is NaN. Everything is compiled by the time this is built.
+    """
+
+    def __init__(
+        self,
+        cell: Cell,
+        name: str = "sg-dkf",
+        *,
+        soc0: float | None = None,
+        soc0_sigma: float | None = None,
+        tuning: str = "default",
+    ) -> None:
+        if name not in ESTIMATORS:
+            raise ValueError(f"unknown estimator {name!r}; choose from {', '.join(ESTIMATORS)}")
+        if tuning not in TUNINGS:
+            raise ValueError(f"unknown tuning {tuning!r}; choose from {', '.join(TUNINGS)}")
+        if soc0 is not None and not 0 <= soc0 <= 1:
+            raise ValueError(f"soc0 is {soc0:g}, but must be a fraction from 0 to 1 (0.7 for 70 %)")
+        if soc0_sigma is not None and not 0 < soc0_sigma <= 1:
+            raise ValueError(f"soc0_sigma is {soc0_sigma:g}, but must be a fraction above 0 and at most 1")
+        self.name, self.tuning = name, tuning
+        settings = tunings.PAPER if tuning == "paper" else tunings.DEFAULT
+        adapts = name in ("sg-dkf", "dual-ekf")
+        self._model = pack_model(getattr(cell.model, tuning), cell.capacity_ah)
+        self._settings = tunings.pack_settings(
+            settings,
+            soc0=math.nan if soc0 is None else soc0,
+            soc0_sigma=settings.soc0_sigma if soc0_sigma is None else soc0_sigma,
+            voltage_error_v=max(cell.model.voltage_error_v, tunings.LEAST_VOLTAGE_ERROR_V),
+            resistance_ohm=cell.resistance_ohm,
+            uses_voltage=name != "coulomb",
+            adapts_parameters=adapts,
+            has_dead_zone=name == "sg-dkf",
+        )
+        self._kalman, self._point = np.zeros(1, FILTER), np.zeros(1, POINT)
+        self._kalman["time_s"] = self._kalman["voltage_v"] = math.nan
+        self._point["parameters"] = self._model["nominal"]
+        if adapts:
+            self._kalman["parameter_covariance"] = np.diag(self._parameter_sigmas(settings) ** 2)
+
+        self._sample, self._estimate = np.zeros((1, 4)), np.zeros((1, len(COLUMNS)))
+        self._records = (self._model, self._settings, self._kalman, self._point)
+        self._live_arguments = (*self._records, self._sample, self._estimate)
+        # Calling the compiled function itself skips numba's type dispatch, which costs more than a step.
+        self._run = run.compile(tuple(map(numba.typeof, self._live_arguments)))  # type: ignore[attr-defined]
+        self._sample_view, self._estimate_view = self._sample[0].data, self._estimate[0].data
+
+    def _parameter_sigmas(self, settings: tunings.DefaultTuning | tunings.PaperTuning) -> Array:
+        nominal = self._model["nominal"][0]
+        sigmas = np.zeros(len(nominal))
+        if isinstance(settings, tunings.PaperTuning):
+            sigmas[:PAPER_PARAMETERS] = settings.parameter_sigma * nominal[:PAPER_PARAMETERS]
+            return sigmas
+        sigmas[:] = settings.stoichiometry_sigma
+        sigmas[CAPACITY] = settings.capacity_sigma * nominal[CAPACITY]
+        sigmas[RESISTANCE_SCALE] = settings.resistance_sigma
+        sigmas[CURRENT_OFFSET] = settings.offset_sigma_c * nominal[CAPACITY]
+        return sigmas
+
+    def update(
+        self, time_s: float, voltage_v: float, current_a: float, temperature_degc: float = math.nan
+    ) -> Estimate:
+        """Take one sample."""
+        sample: Any = self._sample_view
+        sample[0], sample[1], sample[2], sample[3] = time_s, voltage_v, current_a, temperature_degc
+        self._run(*self._live_arguments)
+        return tuple.__new__(Estimate, self._estimate_view.tolist())
+
+    def replay(
+        self,
+        time_s: ArrayLike,
+        voltage_v: ArrayLike,
+        current_a: ArrayLike,
+        temperature_degc: ArrayLike | None = None,
+    ) -> Array:
+        """Take many samples, exactly as `update` would, and return a row of `COLUMNS` for each."""
+        columns = [np.asarray(each, float) for each in (time_s, voltage_v, current_a)]
+        missing = np.full(columns[0].shape, math.nan)
+        columns.append(missing if temperature_degc is None else np.asarray(temperature_degc, float))
+        if any(column.ndim != 1 or column.shape != missing.shape for column in columns):
+            raise ValueError("time, voltage, current and temperature must be 1-D and of the same length")
+        out = np.empty((len(missing), len(COLUMNS)))
+        self._run(*self._records, np.column_stack(columns), out)
+        return out
+
+    def covariances(self) -> tuple[Array, Array]:
+        """Copies of the state and parameter covariances, without the entries that this filter leaves out."""
+        matrices = (self._kalman["covariance"][0], self._kalman["parameter_covariance"][0])
+        states, parameters = (each[np.ix_(used := np.diag(each) != 0, used)] for each in matrices)
+        return states, parameters
+
+    def snapshot(self) -> dict[str, Any]:
+        """Everything learnt so far, fit for JSON."""
+        snapshot: dict[str, Any] = {"version": SNAPSHOT_VERSION, "name": self.name, "tuning": self.tuning}
+        for key, record in (("filter", self._kalman), ("model", self._point)):
+            snapshot[key] = {
+                field: np.where(np.isnan(values := record[field][0]), None, values).tolist()  # type: ignore[call-overload]
+                for field in _fields(record)
+            }
+        return snapshot
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Carry on from a snapshot of the same estimator and tuning. A bad one changes nothing."""
+        found = tuple(snapshot.get(key) for key in ("version", "name", "tuning"))
+        if found != (wanted := (SNAPSHOT_VERSION, self.name, self.tuning)):
+            raise ValueError(f"the snapshot's version, estimator and tuning are {found}, not {wanted}")
+        kalman, point = self._kalman.copy(), self._point.copy()
+        try:
+            for key, record in (("filter", kalman), ("model", point)):
+                for field in _fields(record):
+                    record[field] = np.array(snapshot[key][field], float).reshape(record[field].shape)
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"the snapshot is damaged: {error}") from None
+        if not all(
+            np.isfinite(each).all() for each in (point["state"], point["parameters"], kalman["covariance"])
+        ):
+            raise ValueError("the snapshot is damaged: it holds values that are not numbers")
+        self._kalman[:], self._point[:] = kalman, point
+
+
+def _fields(record: np.ndarray) -> list[str]:
+    return [name for name in record.dtype.names or () if not name.startswith("sources_")]

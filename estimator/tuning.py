@@ -1,0 +1,78 @@
+"""The filters' settings. The default ones hold for every cell, sample rate and temperature."""
+
+from dataclasses import asdict, dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estimator.jit import Record, record_type
+
+
+@dataclass(frozen=True)
+class DefaultTuning:
+    """Sigmas. A drift is the sigma gained in an hour, or over one capacity of charge if `per_cycle`."""
+
+    soc0_sigma: float = 0.05
+    soc_drift: float = 2e-4
+    lag_drift_c: float = 0.02
+    hysteresis_drift_per_cycle: float = 0.3
+    # Fast voltage noise and slow model error, in units of the cell file's `voltage_error_v`.
+    noise_at_rest: float = 0.4
+    noise_per_volt: float = 8.0  # of overpotential
+    noise_time_s: float = 10.0  # samples closer than this are not independent
+    error_at_rest: float = 0.4
+    error_per_volt: float = 4.0
+    empty_factor: float = 4.0  # how much worse the model is when the cell is empty
+    cold_factor_per_k: float = 0.03
+    unknown_load_c: float = 0.3  # what flowed before the first sample
+    full_margin_sigmas: float = 2.0
+    # Parameters, as fractions of their nominal values or of 1C.
+    stoichiometry_sigma: float = 0.002
+    capacity_sigma: float = 0.08
+    capacity_drift_per_cycle: float = 0.003
+    resistance_sigma: float = 0.08
+    resistance_drift_per_cycle: float = 0.05
+    offset_sigma_c: float = 0.012
+    # The likeliest case: the cell and the current sensor are as the cell file says.
+    nominal_odds: float = 10.0
+    nominal_capacity_sigma: float = 0.003
+    nominal_offset_sigma_c: float = 0.0003
+    # The dead zone lies between these multiples of the innovation's sigma.
+    gate_floor_sigmas: float = 2.0
+    gate_ceiling_sigmas: float = 4.0
+    reopen_after_s: float = 20.0
+
+
+@dataclass(frozen=True)
+class PaperTuning:
+    """Sigmas per sample, as the paper has constant covariances. It publishes none of them."""
+
+    soc0_sigma: float = 0.01
+    voltage_noise_v: float = 0.02
+    soc_noise: float = 1e-5
+    surface_noise: float = 1e-5
+    electrolyte_noise: float = 1e-4  # as a fraction of the nominal concentration
+    lag_sigma: float = 1e-3
+    parameter_sigma: float = 0.003
+    parameter_noise: float = 1e-6
+
+
+DEFAULT, PAPER = DefaultTuning(), PaperTuning()
+LEAST_VOLTAGE_ERROR_V = 0.005  # however well a model fits its own recordings, it will meet others
+SETTINGS = record_type(
+    *dict.fromkeys(field.name for tuning in (DEFAULT, PAPER) for field in fields(tuning)),
+    "soc0",
+    "voltage_error_v",
+    "resistance_ohm",
+    "uses_voltage",
+    "adapts_parameters",
+    "has_dead_zone",
+)
+
+
+def pack_settings(tuning: DefaultTuning | PaperTuning, **others: float) -> NDArray[np.void]:
+    packed = np.zeros(1, SETTINGS)
+    settings: Record = packed[0]
+    for name, value in (asdict(tuning) | others).items():
+        settings[name] = value
+    return packed

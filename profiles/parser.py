@@ -137,7 +137,8 @@ class StepParser:
         if hold and (hold.kind != "voltage" or hold.value <= 0 or size == 0):
             raise ProtocolError("CC-CV takes a current and a voltage: 'Charge at 1C to 4.2 V until 50 mA'")
         value = size if verb == "Charge" or size == 0 else -size
-        return Step(text, amount.kind, value, hold_voltage_v=hold and hold.value, duration_s=duration_s)
+        hold_v = hold.value if hold else None
+        return Step(text, amount.kind, value, hold_voltage_v=hold_v, duration_s=duration_s)
 
     def _drive_cycle(self, action: str, duration_s: float | None, times: str | None, has_end: bool) -> Step:
         match = _RUN.fullmatch(action)

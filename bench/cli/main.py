@@ -4,6 +4,8 @@ import sys
 
 import typer
 
+from bench.cli.convert import convert
+from bench.cli.protocols import protocols
 from bench.errors import InputError
 
 app = typer.Typer(
@@ -13,6 +15,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(convert)
+app.command()(protocols)
 
 
 @app.callback()

@@ -2,6 +2,6 @@
 
 from bench.recordings.reader import read_recording
 from bench.recordings.recording import Recording
-from bench.recordings.writer import write_table
+from bench.recordings.writer import check_output_path, write_table
 
-__all__ = ["Recording", "read_recording", "write_table"]
+__all__ = ["Recording", "check_output_path", "read_recording", "write_table"]

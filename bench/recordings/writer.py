@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from bench.errors import InputError
+from bench.recordings.reader import RUN_LOG_NAME, recording_file
 
 Words = NDArray[np.uint32]
 """Four characters in each element."""
@@ -58,6 +59,17 @@ def write_table(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
         if not in_place:
             with suppress(OSError):
                 partial.unlink()
+
+
+def check_output_path(out: Path, *recordings: str | Path) -> None:
+    """Refuses an output that would replace one of `recordings`, or the log of any run."""
+    if not os.path.exists(out):
+        return
+    for file in map(recording_file, recordings):
+        if os.path.exists(file) and out.samefile(file):
+            raise InputError(f"{out} is the recording itself; choose another name for the output")
+    if out.name in (RUN_LOG_NAME, "run.json", "events.jsonl") and out.with_name("run.json").exists():
+        raise InputError(f"{out} is part of a run, which is never overwritten; choose another name")
 
 
 def text_cell(text: str) -> str:

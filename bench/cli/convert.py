@@ -1,0 +1,41 @@
+"""`cellbench convert`: any supported recording to BDF."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bench.cli.options import ColumnOption, DecimalOption, SignOption
+from bench.errors import InputError
+
+
+def convert(
+    recording: Annotated[Path, typer.Argument(help="A cycler export, .mat file, table or run folder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The BDF file to write, such as cell.bdf.csv.")],
+    column: ColumnOption = None,
+    sign: SignOption = None,
+    decimal: DecimalOption = None,
+) -> None:
+    """Convert a recording to the Battery Data Format (BDF)."""
+    from bench.recordings import check_output_path, read_recording, write_table
+
+    check_output_path(out, recording)
+    if out.suffix.lower() in (".gz", ".parquet", ".xlsx", ".mat"):
+        raise InputError(f"{out}: convert writes CSV; end the name in .bdf.csv")
+    data = read_recording(recording, columns=column, sign=sign, decimal=decimal)
+    for warning in data.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    write_table(out, data.bdf_columns())
+    print(
+        f"{data.source_format}: {len(data):,} rows over {_span(data.time_s[-1] - data.time_s[0])}, "
+        f"{data.voltage_v.min():.4g} to {data.voltage_v.max():.4g} V, "
+        f"{data.current_a.min():.4g} to {data.current_a.max():.4g} A (charge positive)"
+    )
+    print(f"Wrote {out}")
+
+
+def _span(seconds: float) -> str:
+    if seconds < 600:
+        return f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -118,7 +118,7 @@ class StepParser:
             if verb == "Discharge":
                 self._note("this holds the voltage, as in PyBaMM, and charges a cell that is below it")
             return Step(self._text, "voltage", amount.value, duration_s=duration_s)
-        if verb == "Hold":
+        if verb == "Hold" and amount.value != 0:
             raise ProtocolError("only a voltage can be held; write Charge or Discharge to give a direction")
         if amount.kind != "current" and amount.kind != "power" and amount.kind != "resistance":
             raise ProtocolError("a set-point is a current, a C-rate, a power, a resistance or a voltage")

@@ -24,10 +24,10 @@ class Vehicle(BaseModel):
     mass_kg: _Positive = 2000.0
     rolling_resistance: _NotNegative = 0.007
     drag_area_m2: _NotNegative = 0.55
-    drive_efficiency: Annotated[float, Field(gt=0, le=1)] = 0.93
-    regeneration_efficiency: Annotated[float, Field(ge=0, le=1)] = 0.93
-    auxiliary_power_w: _NotNegative = 1300.0
-    pack_energy_kwh: _Positive = 24.0
+    drive_efficiency: Annotated[float, Field(gt=0, le=1)] = 0.95
+    regeneration_efficiency: Annotated[float, Field(ge=0, le=1)] = 0.95
+    auxiliary_power_w: _NotNegative = 1550.0
+    pack_energy_kwh: _Positive = 25.0
 
     def cell_power_w(
         self, times_s: Sequence[float], speeds_m_per_s: Sequence[float], cell_energy_wh: float

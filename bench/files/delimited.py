@@ -2,32 +2,39 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
+
+import numpy as np
 
 from bench.errors import InputError
 from bench.files.labels import Label
 from bench.files.layout import SPACES, Layout, find_layout, is_blank, looks_numeric, split_line
+from bench.files.numbers import Floats
 from bench.files.text import open_text, too_large
 
 MAX_LINE_CHARACTERS = 100_000
 
-_CHUNK_CHARACTERS = 1 << 21
+_CHUNK_CHARACTERS = 1 << 20
 _MAX_FOOTER_LINES = 20
+_TEXT_PADDING = re.compile(r"(?<=[^\W\d])\0{1,32}(?=[\t,;|\"]|$)")
 _FOOTER_WORD = re.compile(r"\W*(totals?|sum|mean|average|end)\b", re.IGNORECASE)
 
 Rows = Iterable[tuple[int, list[str]]]
 """Each row's line number and cells."""
+Flatten = Callable[[Rows], Rows]
 
 
 @dataclass(frozen=True)
 class Chunk:
     lines: Sequence[int]
     columns: dict[int, list[str]]
+    numbers: dict[int, Floats] = field(default_factory=dict)
+    """Columns that were plain numbers throughout, and so are not in `columns`."""
 
 
 @contextmanager
@@ -58,68 +65,96 @@ class DelimitedTable:
         self.warnings: list[str] = []
         self.ends_every_line = False
         """Set for a format whose last line, if it has no line end, is known to be incomplete."""
-        self.flatten: Callable[[Rows], Rows] | None = None
-        """Set for a format whose rows need rearranging to match `labels`."""
+        self.flattener: Callable[[], Flatten] | None = None
+        """Set for a format whose rows need rearranging to match `labels`; called for each pass over them."""
         self._opening = lines[layout.data_start :]
-        self._usual_width = 0
+        self._dialect: dict[str, Any] = {"delimiter": layout.delimiter, "skipinitialspace": True}
 
     def sample(self, count: int = 200) -> list[list[str]]:
         """The first rows, as wide as the header."""
-        lines = (line for line in self._opening if not self._is_skipped(line))
-        rows: Rows = ((0, split_line(line, self.layout.delimiter)) for line in islice(lines, count))
-        rows = self.flatten(rows) if self.flatten else rows
-        return [cells + [""] * (len(self.labels) - len(cells)) for _, cells in rows]
+        lines = list(islice((line for line in self._opening if not self._is_skipped(line)), count))
+        try:
+            cells = list(csv.reader(map(self._tidy, lines), **self._dialect))
+        except csv.Error:  # reported with its line when the rows are read
+            cells = [split_line(line, self.layout.delimiter) for line in lines]
+        rows: Rows = ((0, row) for row in cells if row)
+        rows = self.flattener()(rows) if self.flattener else rows
+        return [row + [""] * (len(self.labels) - len(row)) for _, row in rows]
 
-    def chunks(self, indices: Sequence[int]) -> Iterator[Chunk]:
-        """The columns at `indices`, from the first row to the last complete one."""
+    def chunks(self, indices: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        """The columns at `indices`, from the first row to the last complete one.
+
+        Those that are `numeric`, with a decimal point, may come already converted.
+        """
+        flatten = self.flattener() if self.flattener else None
+        for first_line, lines in self._batches(indices):
+            chunk = None if flatten else self._grid(lines, first_line, indices, numeric)
+            yield chunk or self._row_by_row(lines, first_line, indices, flatten)
+
+    def _batches(self, indices: Sequence[int]) -> Iterator[tuple[int, list[str]]]:
         first_line, text = self.layout.data_start + 1, "\n".join(self._opening)
         for following in self._blocks:
             if len(following) < MAX_LINE_CHARACTERS:  # the ending is judged with the rows before it
                 text += following
                 continue
             lines = text.removesuffix("\n").split("\n")
-            yield self._chunk(lines, first_line, indices)
+            yield first_line, lines
             first_line, text = first_line + len(lines), following
-        yield self._chunk(self._complete_lines(text, first_line, indices), first_line, indices)
+        yield first_line, self._complete_lines(text, first_line, indices)
 
-    def _chunk(self, lines: list[str], first_line: int, indices: Sequence[int]) -> Chunk:
-        delimiter = self.layout.delimiter
+    def _grid(
+        self, lines: list[str], first_line: int, indices: Sequence[int], numeric: Collection[int]
+    ) -> Chunk | None:
+        """Most batches are a plain grid, which numpy takes apart several times faster. None for the rest."""
+        delimiter, width = self.layout.delimiter, len(self.labels)
+        if not lines or delimiter == SPACES or (stride := lines[0].count(delimiter) + 1) < width:
+            return None
+        text = "\n".join(lines)
+        if any(mark in text for mark in ('"', "#", "\0", "`", "=", "--", *self.layout.header_lines)):
+            return None
+        kept = {*indices, *range(width, stride)}
+        for floats in (numeric, ()) if numeric else ((),):
+            kinds = ["f8" if index in floats else "O" if index in kept else "U1" for index in range(stride)]
+            try:
+                grid = np.loadtxt(lines, ",".join(kinds), comments=None, delimiter=delimiter, ndmin=1)
+            except ValueError:
+                continue
+            columns = [grid[name] for name in grid.dtype.names or ()]
+            if len(grid) != len(lines) or any("".join(extra).strip() for extra in columns[width:]):
+                return None
+            if not any(np.isinf(columns[index]).any() for index in floats):
+                return Chunk(
+                    range(first_line, first_line + len(lines)),
+                    {index: columns[index].tolist() for index in indices if index not in floats},
+                    {index: columns[index].copy() for index in floats},
+                )
+        return None
+
+    def _row_by_row(
+        self, lines: list[str], first_line: int, indices: Sequence[int], flatten: Flatten | None
+    ) -> Chunk:
         width = len(self.labels)
-        if lines and delimiter != SPACES and not self.flatten:
-            # Most chunks are a plain grid, which one split takes apart several times faster than csv does.
-            text, widths = delimiter.join(lines), {line.count(delimiter) + 1 for line in lines}
-            marks = ('"', "#", "\0", *self.layout.header_lines)
-            if len(widths) == 1 and (stride := widths.pop()) >= width and not any(m in text for m in marks):
-                cells = text.split(delimiter)
-                if not any("".join(cells[extra::stride]).strip() for extra in range(width, stride)):
-                    self._usual_width = stride
-                    numbers = range(first_line, first_line + len(lines))
-                    return Chunk(numbers, {index: cells[index::stride] for index in indices})
-
         rows = self._rows(lines, first_line)
-        chunk = Chunk(kept := [], {index: [] for index in indices})
-        for line, cells in self.flatten(rows) if self.flatten else rows:
-            if len(cells) != self._usual_width or len(cells) != width:
+        line_numbers = []
+        columns: dict[int, list[str]] = {index: [] for index in indices}
+        for line, cells in flatten(rows) if flatten else rows:
+            if len(cells) != width:
                 self._check_width(line, cells)
                 cells += [""] * (width - len(cells))
-            kept.append(line)
-            for index, column in chunk.columns.items():
+            line_numbers.append(line)
+            for index, column in columns.items():
                 column.append(cells[index])
-        return chunk
+        return Chunk(line_numbers, columns)
 
     def _rows(self, lines: list[str], first_line: int) -> Iterator[tuple[int, list[str]]]:
-        delimiter = self.layout.delimiter
-        if delimiter == SPACES:
-            texts = ["" if self._is_skipped(line) else " ".join(line.split()) for line in lines]
-        else:
-            texts = ["" if self._is_skipped(line) else line for line in lines]
+        texts = ["" if self._is_skipped(line) else self._tidy(line) for line in lines]
         for offset, text in enumerate(texts):
             if "\0" in text:
                 self._warn_once(
                     f"line {first_line + offset}", "holds NUL bytes, as after a power cut; left out"
                 )
                 texts[offset] = ""
-        reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True, strict=True)
+        reader = csv.reader(texts, strict=True, **self._dialect)
         line = first_line
         try:
             for cells in reader:
@@ -129,11 +164,16 @@ class DelimitedTable:
         except csv.Error as error:
             raise InputError(f"{self.path}, line {line}: a quote is out of place ({error})") from None
 
+    def _tidy(self, line: str) -> str:
+        if "\0" in line:
+            line = _TEXT_PADDING.sub("", line)
+        return " ".join(line.split()) if self.layout.delimiter == SPACES else line
+
     def _is_skipped(self, line: str) -> bool:
         return (
             is_blank(line)
             or line.lstrip("\ufeff") in self.layout.header_lines
-            or line.lstrip(' "').startswith(("# ", "##"))
+            or line.lstrip(' "').startswith(("# ", "##", "```"))
             or not line.strip("-=_+|,; \t")
         )
 
@@ -149,7 +189,6 @@ class DelimitedTable:
             self._warn_once(
                 f"line {line}", "has fewer cells than the header; the last ones are taken as blank"
             )
-        self._usual_width = len(cells)
 
     def _warn_once(self, place: str, remark: str) -> None:
         if not any(warning.endswith(remark) for warning in self.warnings):
@@ -158,7 +197,7 @@ class DelimitedTable:
     def _complete_lines(self, text: str, first_line: int, indices: Sequence[int]) -> list[str]:
         """The file's last lines, without a torn one or a footer."""
         *lines, unended = text.rstrip("\x1a").split("\n")
-        if not is_blank(unended):
+        if not self._is_skipped(unended):
             if self._is_footer(unended) or not self._is_torn(unended, lines, indices):
                 lines.append(unended)
             else:

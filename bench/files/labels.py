@@ -41,12 +41,14 @@ _UNITS = {
     "1": Unit("ratio"),
     "%": Unit("ratio", 0.01),
 }
-_UNIT_PLACES = (
+_MARKED_UNITS = (
     re.compile(r"(.*?)\s*[(\[{]([^()\[\]{}]*)[)\]}]"),
     re.compile(r"(.+?)#(\D.*)"),
+    re.compile(r"([^/]+?)[ _,]+(km/h|mi/h|m/s)", re.IGNORECASE),
     re.compile(r"(.+?)/(.+)"),
 )
-_LAST_WORD = re.compile(r"(.+?)(?: in |[ _,-]+)([^ _,\d]+|km/h|m/s)", re.IGNORECASE)
+# A prefix may have come adrift from its unit, as in "Current M A".
+_UNIT_AS_LAST_WORD = re.compile(r"(.+?)(?: in |[ _,-]+)((?:(?:km|[muμnk])[ _])?[^ _,\d]+)", re.IGNORECASE)
 _MAX_LABEL_CHARACTERS = 200
 
 
@@ -73,12 +75,12 @@ class Label:
 @lru_cache(maxsize=4096)
 def parse_label(cell: str) -> Label:
     text = _tidy(cell[:_MAX_LABEL_CHARACTERS]).lstrip("#~ ")
-    last_word = _LAST_WORD.fullmatch(text)
-    if last_word and parse_unit(last_word[2]):
-        return Label(text, squeeze(last_word[1]), last_word[2])
-    for place in _UNIT_PLACES:
-        if match := place.fullmatch(text):
-            return Label(text, squeeze(match[1]), match[2].strip())
+    marked = [match for pattern in _MARKED_UNITS if (match := pattern.fullmatch(text))][:1]
+    known = [
+        match for match in (*marked, _UNIT_AS_LAST_WORD.fullmatch(text)) if match and parse_unit(match[2])
+    ]
+    for match in known or marked:
+        return Label(text, squeeze(match[1]), match[2].strip())
     return Label(text, squeeze(text))
 
 

@@ -13,6 +13,7 @@ Floats = NDArray[np.float64]
 
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 _MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "null", "none", "nat"))
+_EXPONENT_FORM = re.compile(r"[-+]?\d[.,]\d+[eE][-+]?\d+")
 _SPACED_GROUPS = re.compile(r"(?<=\d)[ '\xa0\u2009\u202f\u2019](?=\d{3}(?!\d))")
 
 
@@ -48,8 +49,12 @@ class NumberReader:
         self.guess: str | None = None
         """A cell such as `1,234` that left the mark in doubt, and was read as a decimal."""
 
-    def learn(self, columns: Iterable[Sequence[str]]) -> None:
-        """Settles the decimal mark, unless these cells are all whole numbers."""
+    @property
+    def is_point(self) -> bool:
+        return self._mark == "."
+
+    def learn(self, columns: Iterable[Sequence[str]], *, may_guess: bool = True) -> None:
+        """Settles the decimal mark, unless these are all whole numbers. Earlier columns count for more."""
         if self._mark:
             return
         text = "\n".join("\n".join(cells) for cells in columns)
@@ -57,8 +62,8 @@ class NumberReader:
         proven = [(proof.start(), mark) for mark in present if (proof := _PROOF[mark].search(text))]
         if proven:
             self._mark = min(proven)[1]
-        elif present:
-            self._mark = present[0]
+        elif present and may_guess:
+            self._mark = min(present, key=text.index)
             if "," in present or self._delimiter == ";":
                 example = re.search(rf"\d*[{self._mark}]\d*", text)
                 self.guess = example[0] if example else None
@@ -69,7 +74,7 @@ class NumberReader:
         if self._mark == ",":
             plain = "\n".join(cells).replace(".", "?").replace(",", ".").split("\n")
         try:
-            values = np.array(plain, dtype=np.float64)
+            values = np.array([cell or "nan" for cell in plain] if "" in plain else plain, dtype=np.float64)
             if len(values) == len(cells) and not np.isinf(values).any():
                 return values
         except ValueError:
@@ -82,7 +87,9 @@ class NumberReader:
         text = cell.replace("\N{MINUS SIGN}", "-")
         if " " in text or "'" in text or not text.isascii():
             text = _SPACED_GROUPS.sub("", text)
-        if other in text:
+        if _EXPONENT_FORM.fullmatch(text):  # never grouped, so either mark is the decimal one
+            text = text.replace(other, mark)
+        elif other in text:
             if not _GROUPED[mark].fullmatch(text):
                 name = "point" if mark == "." else "comma"
                 raise ValueError(f"is not a number with a decimal {name}, as the rest of the file is read")

@@ -32,8 +32,18 @@ _NOT_TEXT = {
     b"\x00\x01\x00\x00Standard": "a binary Arbin file",
     b"\x89HDF": "an HDF5 file",
 }
-_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp850", "mac_roman", "cp1250", "cp1251")
+_CODE_PAGES = ("cp1252", "gb18030", "cp932", "cp949", "cp850", "mac_roman", "cp1250", "cp1251")
 _UNIT_SIGN = re.compile("°[CF]|℃|[µμ][AVW]")
+_STRAY_BYTES = "cellbench.cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Reads bytes that a Windows program has added to a UTF-8 file."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_cp1252)
 
 
 @contextmanager
@@ -52,8 +62,9 @@ def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
             raw = gzip.GzipFile(fileobj=stored) if zipped else stored
             encoding = _encoding(raw.read(_SAMPLE_BYTES), path)
             raw.seek(0)
-            # A replaced byte cannot pass for a digit or a unit, so it is refused wherever it matters.
-            with io.TextIOWrapper(raw, encoding, errors="replace") as text:
+            # A misread byte cannot pass for a digit, so it is refused wherever it matters.
+            errors = _STRAY_BYTES if encoding.startswith("utf-8") else "replace"
+            with io.TextIOWrapper(raw, encoding, errors) as text:
                 yield text
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
@@ -86,23 +97,21 @@ def _encoding(sample: bytes, path: Path) -> str:
         return "utf-16-be" if even_nuls > odd_nuls else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", opening)) > len(opening) / 32 + 1:
         raise InputError(f"{path} is a binary file, not plain text; save or export it as plain text (CSV)")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(sample)
-    except UnicodeDecodeError:
-        return _code_page(sample)
-    return "utf-8"
+    decoded = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(sample)
+    invalid = len(re.findall("[\udc80-\udcff]", decoded))
+    valid = len(decoded) - len(decoded.encode("ascii", "ignore")) - invalid
+    return "utf-8" if invalid == 0 or valid > 2 * invalid else _code_page(sample)
 
 
 def _code_page(sample: bytes) -> str:
     # Statistics have little to go on in a file of numbers. A unit sign that comes out right is better proof.
-    for code_page in _CODE_PAGES:
-        if _UNIT_SIGN.search(sample.decode(code_page, "replace")):
-            return code_page
+    proven = [page for page in _CODE_PAGES if _UNIT_SIGN.search(sample.decode(page, "replace"))]
+    candidates = proven or list(_CODE_PAGES)
     if not re.search(rb"[\x80-\xff]{4}", sample):  # lone accents, not words in another script
-        return "cp1252"
+        return candidates[0]
 
     from charset_normalizer import from_bytes
 
     words = b"\n".join(line for line in sample.splitlines() if not line.isascii())
-    guess = from_bytes(words, cp_isolation=list(_CODE_PAGES)).best()
-    return guess.encoding if guess else "cp1252"
+    guess = from_bytes(words, cp_isolation=candidates).best()
+    return guess.encoding if guess else candidates[0]

@@ -2,10 +2,11 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 
 from bench.files.delimited import DelimitedTable, Rows
 from bench.files.labels import Label, parse_label, squeeze
-from bench.files.layout import is_blank, split_line
+from bench.files.layout import split_line
 
 
 @dataclass(frozen=True)
@@ -81,19 +82,18 @@ def _adopt_unit_columns(table: DelimitedTable) -> None:
 
 def _flatten_layers(table: DelimitedTable) -> None:
     """Neware's layered export has rows for cycles, for steps (one blank cell first) and for records (two)."""
-    headers = [line for line in table.layout.preamble if not is_blank(line)][-2:]
-    if len(headers) < 2:
-        return
-    cycle_header, step_header = (
-        [parse_label(cell).name for cell in split_line(line, table.layout.delimiter)] for line in headers
-    )
-    if "steptype" not in step_header:
+    lines = table.layout.preamble[-20:]
+    headers = [
+        [parse_label(cell).name for cell in split_line(line, table.layout.delimiter)] for line in lines
+    ]
+    cycle_header = next((names for names in headers if names and names[0].startswith("cycle")), None)
+    step_header = next((names for names in headers if "steptype" in names), None)
+    if cycle_header is None or step_header is None:
         return
     cycle_width = max(index for index, name in enumerate(cycle_header) if name) + 1
     type_index, record_width = step_header.index("steptype"), len(table.labels)
-    context = {"cycle": "", "step": "", "type": ""}
 
-    def flatten(rows: Rows) -> Rows:
+    def flatten(context: dict[str, str], rows: Rows) -> Rows:
         for line, cells in rows:
             if cells[0].strip():  # a cycle, whose first step may share its row
                 context["cycle"], cells = cells[0], ["", *cells[cycle_width:]]
@@ -105,4 +105,4 @@ def _flatten_layers(table: DelimitedTable) -> None:
 
     added: tuple[Label, ...] = tuple(map(parse_label, ("Cycle Index", "Step Index", "Step Type")))
     table.labels = added + table.labels[2:]
-    table.flatten = flatten
+    table.flattener = lambda: partial(flatten, {"cycle": "", "step": "", "type": ""})

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from bench.errors import InputError
 from bench.files.columns import ColumnError
 from bench.files.delimited import DelimitedTable, open_table
-from bench.files.labels import Label
+from bench.files.labels import Label, Unit
 from bench.files.layout import looks_numeric
 from bench.files.numbers import CellError, Floats, NumberReader, first_filled, read_each
 from bench.files.times import duration_s, has_zone, is_day_first, is_stamp, stamp_s
@@ -97,21 +97,31 @@ def _read_rows(
 
     parts: dict[str, list[NDArray[Any]]] = {role: [] for role in columns}
     lines = []
-    for chunk in table.chunks([column.index for column in columns.values()]):
-        numbers.learn(chunk.columns[columns[role].index] for role in sorted(numeric, key="voltage".__ne__))
+    numeric_indices = [columns[role].index for role in sorted(numeric, key=lambda role: role != "voltage")]
+    sample = table.sample()
+    numbers.learn(([row[index] for row in sample] for index in numeric_indices), may_guess=False)
+    indices = [column.index for column in columns.values()]
+    plain = [index for index in numeric_indices if numbers.is_point and all(row[index] for row in sample)]
+    for chunk in table.chunks(indices, plain):
+        numbers.learn(chunk.columns[index] for index in numeric_indices)
         for role, column in columns.items():
             try:
-                parts[role].append(readers[role](chunk.columns[column.index]))
+                converted = chunk.numbers.get(column.index)
+                parts[role].append(
+                    readers[role](chunk.columns[column.index]) if converted is None else converted
+                )
             except CellError as error:
                 place = f"{table.path}, line {chunk.lines[error.row]}, column '{column.label.text}'"
                 raise InputError(f"{place}: {error}") from None
-        lines.append(np.array(chunk.lines, dtype=np.int64))
+        lines.append(np.fromiter(chunk.lines, np.int64, len(chunk.lines)))
         if sum(map(len, lines)) > MAX_RECORDING_ROWS:
             raise source.error(f"over the limit of {MAX_RECORDING_ROWS:,} rows; split the file")
 
     source.lines = np.concatenate(lines)
     source.warnings += table.warnings
-    if numbers.guess:
+    voltage_unit = columns["voltage"].label.unit
+    # No cell has thousands of volts, so a voltage in V leaves no doubt.
+    if numbers.guess and not (numbers.guess in first_cells["voltage"] and voltage_unit == Unit("voltage")):
         source.warnings.append(
             f"'{numbers.guess}' is read as a decimal, not as thousands; --decimal point or comma settles it"
         )

@@ -61,7 +61,8 @@ def build_test_time_s(source: Source) -> Floats:
             f"time slips back by up to {behind_s.max():.2g} s, "
             f"first at {source.place((behind_s > 0).argmax())}; those rows keep the time before"
         )
-    if len(time_s) > 2 and np.mean(np.diff(highest_s) == 0) > 0.5:
+    intervals_s = np.diff(highest_s)
+    if len(time_s) > 2 and np.mean(intervals_s == 0) > 0.5 and (intervals_s[intervals_s > 0] >= 10).all():
         source.warnings.append(f"most rows repeat the time before: '{name}' is too coarse for this recording")
     return highest_s - highest_s[0] if source.format.starts_mid_programme else highest_s
 

@@ -3,3 +3,15 @@
 
 class InputError(ValueError):
     """Bad input, or a run refused before any current flowed. The message names the cause and the way out."""
+
+
+class Trip(Exception):
+    """A limit or a fault ends the run. `cause` is a fixed word for scripts; the message is for people."""
+
+    def __init__(self, cause: str, message: str) -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
+class StopRun(Exception):
+    """Ends a run as stopped by the operator. Raise it from a sample callback."""

@@ -1,11 +1,17 @@
 """Entry point: registers the commands and turns refusals into exit code 2."""
 
+import io
 import sys
+from typing import Annotated
 
 import typer
 
+from bench.cli.check import check
+from bench.cli.control import continue_, off, pause, stop
 from bench.cli.convert import convert
+from bench.cli.emulate import emulate
 from bench.cli.protocols import protocols
+from bench.cli.run import resume, run
 from bench.errors import InputError
 
 app = typer.Typer(
@@ -15,16 +21,31 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(run)
+app.command()(check)
+app.command()(off)
+app.command()(stop)
+app.command()(pause)
+app.command("continue")(continue_)
+app.command()(resume)
+app.command()(emulate)
 app.command()(convert)
 app.command()(protocols)
 
 
-@app.callback()
-def _options() -> None:
-    pass
+@app.callback(invoke_without_command=True)
+def _options(version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False) -> None:
+    if version:
+        from importlib import metadata
+
+        typer.echo(f"cellbench {metadata.version('cellbench')}")
+        raise typer.Exit
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a pipe's code page may lack ° or a cell's name
+            stream.reconfigure(errors="replace")
     try:
         app()
     except InputError as error:

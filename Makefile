@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS ?= $(basename $(notdir $(filter-out %/__init__.py %/figures.py,$(wildcard tests/benchmarks/*.py))))
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.has-product
+	$(BIN)/cellbench run udds --soc0 0.7
+
+test: $(VENV)/.has-test
+	$(BIN)/pytest -q -n 3 --dist worksteal
+
+lint: $(VENV)/.has-lint $(VENV)/.has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/mypy --platform win32
+	$(BIN)/lint-imports --no-cache
+
+bench: $(VENV)/.has-benchmark
+	@status=0; for name in $(BENCHMARKS); do \
+		echo "== $$name"; $(BIN)/python -m tests.benchmarks.$$name || status=1; \
+	done; exit $$status
+
+# Set-up ends by compiling the estimator, so that no run or test has to.
+$(VENV)/.has-product: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -c "import cellbench; cellbench.Estimator()"
+	touch $@
+
+$(VENV)/.has-%: $(VENV)/.has-product
+	$(BIN)/pip install --quiet --editable ".[$*]"
+	touch $@

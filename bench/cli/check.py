@@ -1,0 +1,78 @@
+"""`cellbench check`."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bench.cli.bench_options import BenchOption, CellOption, DropRegenerationOption, RateOption, SimSocOption
+from bench.errors import InputError
+
+if TYPE_CHECKING:
+    from bench.control.plan import Plan
+
+
+def check(
+    protocol: Annotated[
+        str | None, typer.Argument(help="A built-in name, a TOML file, or one step in quotes.")
+    ] = None,
+    bench: BenchOption = None,
+    cell: CellOption = "ncr18650pf",
+    rate: RateOption = None,
+    drop_regeneration: DropRegenerationOption = False,
+    sim_soc: SimSocOption = None,
+) -> None:
+    """Look at a bench, and preview a protocol on the simulated cell. Only reads."""
+    from bench.control.request import make_plan
+    from bench.safety.inspection import inspect_bench
+
+    settings = {"rate_hz": rate, "drop_regeneration": drop_regeneration}
+    plan = make_plan(protocol or "Rest for 1 s", cell, bench, settings, {})
+    _say(f"Bench: {bench or 'simulated'}")
+    inspection = inspect_bench(plan, lambda line: _say(f"  {line}"))
+    for warning in inspection.warnings:
+        _say(f"Warning: {warning}")
+    if protocol:
+        _preview(plan, sim_soc, inspection.emulated_as, must_succeed=not inspection.refusals)
+    if inspection.refusals:
+        raise InputError("a run would be refused:\n  " + "\n  ".join(inspection.refusals))
+    _say("This bench can run this protocol." if protocol else "This bench is ready.")
+
+
+def _preview(plan: "Plan", sim_soc: float | None, instruments: tuple[str, ...], must_succeed: bool) -> None:
+    from bench.control.preview import preview
+    from bench.display.summary import figures
+    from bench.files import validate
+    from bench.setup.simulation import Simulation
+
+    options = {"sim_soc": 1.0 if sim_soc is None else sim_soc}
+    # What this bench cannot do is still worth seeing on one that can.
+    simulation = validate(
+        Simulation, options | ({"instruments": instruments} if must_succeed else {}), "options"
+    )
+    for note in plan.protocol.notes:
+        _say(f"Note: {note}")
+    try:
+        result = preview(plan, simulation)
+    except InputError:
+        if must_succeed:
+            raise
+        return
+    record = result.record
+    rows = {name: text for name, text in figures(record).items() if not name.startswith("SOC")}
+    rows["peak current"] = f"{result.peak_discharge_a:.2f} A out, {result.peak_charge_a:.2f} A in"
+    rows["ending"] = record["reason"]
+    summary, step_total = record["summary"], plan.protocol.step_total
+    if record["status"] == "stopped" and step_total and summary["steps"] > 10:
+        hours = summary["duration_s"] / 3600 * step_total / summary["steps"]
+        rows["whole run"] = f"about {hours:.0f} h, going by {summary['steps']} of its {step_total} steps"
+    _say(f"Preview of {plan.protocol.name} on the simulated cell, from {simulation.sim_soc:.0%} SOC:")
+    for name, text in rows.items():
+        _say(f"  {name:<12} {text}")
+    if must_succeed and record["status"] in ("tripped", "crashed"):
+        raise InputError(f"from this SOC the run would trip: {record['reason']}")
+
+
+def _say(line: str) -> None:
+    from bench.display.summary import printable
+
+    typer.echo(printable(line))

@@ -1,0 +1,43 @@
+"""`cellbench off`, `stop`, `pause` and `continue`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+RunArgument = Annotated[Path, typer.Argument(help="The folder of a running test.")]
+
+
+def off(bench: Annotated[Path, typer.Option(metavar="FILE", help="The bench file.")]) -> None:
+    """Switch every output off, now. Stops a run that holds the instruments."""
+    from bench.safety.emergency import everything_off
+    from bench.setup.benchfile import load_bench
+
+    report = everything_off(load_bench(bench), typer.echo)
+    for place in report.confirmed_unix_s:
+        typer.echo(f"The {place} is off, confirmed.")
+    if report.unconfirmed:
+        typer.echo(report.alarm, err=True)
+        raise typer.Exit(3)
+
+
+def stop(run_dir: RunArgument) -> None:
+    """Stop a running test. It can be resumed."""
+    _request(run_dir, "stop")
+
+
+def pause(run_dir: RunArgument) -> None:
+    """Hold a running test at zero current. Sampling and limits go on."""
+    _request(run_dir, "pause")
+
+
+def continue_(run_dir: RunArgument) -> None:
+    """Continue a paused test."""
+    _request(run_dir, "continue")
+
+
+def _request(run_dir: Path, action: str) -> None:
+    from bench.runs.folder import RunFolder
+
+    RunFolder(run_dir).request(action)
+    typer.echo(f"Asked the run in {run_dir} to {action}.")

@@ -1,0 +1,119 @@
+"""`cellbench run` and `cellbench resume`."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bench.cli.bench_options import (
+    AmbientOption,
+    BenchOption,
+    CellOption,
+    DropRegenerationOption,
+    FaultOption,
+    InstrumentsOption,
+    RateOption,
+    SeedOption,
+    SimSocOption,
+    simulation_options,
+)
+from bench.errors import InputError
+from estimator.names import ESTIMATORS, TUNINGS
+
+if TYPE_CHECKING:
+    from bench.control.plan import Plan
+    from bench.control.session import Session
+
+EXIT_CODES = {"finished": 0, "tripped": 3, "crashed": 3, "stopped": 130}
+
+
+def run(
+    protocol: Annotated[str, typer.Argument(help="A built-in name, a TOML file, or one step in quotes.")],
+    bench: BenchOption = None,
+    cell: CellOption = "ncr18650pf",
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one in logs/.")
+    ] = None,
+    rate: RateOption = None,
+    speed: Annotated[
+        str | None, typer.Option(metavar="N|max", help="Simulated seconds per second. Default: max.")
+    ] = None,
+    soc0: Annotated[
+        float | None,
+        typer.Option(
+            metavar="F", help="The estimator's first guess, 0 to 1. Default: from the first voltage."
+        ),
+    ] = None,
+    soc0_sigma: Annotated[float | None, typer.Option(metavar="F", help="How unsure that guess is.")] = None,
+    estimator: Annotated[str, typer.Option(metavar="NAME", help=", ".join(ESTIMATORS) + ".")] = "sg-dkf",
+    tuning: Annotated[
+        str, typer.Option(metavar="|".join(TUNINGS), help="The estimator's tuning.")
+    ] = "default",
+    drop_regeneration: DropRegenerationOption = False,
+    notify: Annotated[
+        str | None, typer.Option(metavar="COMMAND", help="Run this when the test ends, however it ends.")
+    ] = None,
+    sim_soc: SimSocOption = None,
+    instruments: InstrumentsOption = None,
+    fault: FaultOption = None,
+    seed: SeedOption = None,
+    ambient: AmbientOption = None,
+) -> None:
+    """Run a protocol. Without --bench, on a simulated bench."""
+    from bench.control.request import make_plan
+
+    settings = {
+        "rate_hz": rate,
+        "estimator": estimator,
+        "tuning": tuning,
+        "soc0": soc0,
+        "soc0_sigma": soc0_sigma,
+        "drop_regeneration": drop_regeneration,
+        "notify": notify,
+    }
+    simulation = simulation_options(sim_soc, instruments, fault, seed, ambient)
+    if not (bench and speed == "1"):
+        simulation["speed"] = _parse_speed(speed, bench)
+    plan = make_plan(protocol, cell, bench, settings, simulation)
+    _attend(plan, lambda session: session.start(out))
+
+
+def resume(
+    run_dir: Annotated[Path, typer.Argument(help="The folder of a run that stopped, tripped or crashed.")],
+    accept_voltage: Annotated[
+        bool, typer.Option("--accept-voltage", help="Go on although the cell's voltage does not fit.")
+    ] = False,
+) -> None:
+    """Carry on with a run from the middle of its step."""
+    from bench.control.plan import Plan
+    from bench.runs.folder import RunFolder
+
+    folder = RunFolder(run_dir)
+    plan = Plan.from_record(folder.read_record(), str(folder.record))
+    _attend(plan, lambda session: session.resume(folder, accept_voltage))
+
+
+def _parse_speed(speed: str | None, bench: Path | None) -> float | None:
+    if speed and bench:
+        raise InputError("--speed is for the simulated bench; with --bench a run is in real time")
+    try:
+        return None if speed is None or speed.lower() == "max" else float(speed)
+    except ValueError:
+        raise InputError(f"--speed is a number or max, not {speed!r}") from None
+
+
+def _attend(plan: "Plan", begin: Callable[["Session"], object]) -> None:
+    from bench.control.session import Session
+    from bench.display.summary import closing
+    from bench.display.terminal import Terminal
+
+    terminal = Terminal()
+    last_lines: list[str] = []
+    try:
+        session = Session(plan, terminal)
+        begin(session)
+        last_lines = closing(session.folder, session.record)
+    finally:
+        terminal.close(last_lines)
+    raise typer.Exit(EXIT_CODES[session.record["status"]])

@@ -1,0 +1,1 @@
+"""The control loop: protocol to set-point, instruments to sample."""

@@ -1,0 +1,192 @@
+"""Time and concurrency for the loop: real, or virtual so that a simulation need not wait."""
+
+import sys
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+SLICE_S = 0.05
+Job = Iterator[None]
+"""Work that yields wherever other jobs should get their turn."""
+
+
+class Clock(ABC):
+    """Only the loop's own thread may wait on a clock."""
+
+    def __init__(self) -> None:
+        self.on_wait: Callable[[], None] = lambda: None
+        """Called throughout every wait, to show that the loop is alive. It may raise to end the wait."""
+        self.longest_gap_s = 0.0
+        """The longest that this process was not running."""
+
+    @abstractmethod
+    def now_s(self) -> float: ...
+
+    @abstractmethod
+    def unix_s(self, time_s: float) -> float: ...
+
+    @abstractmethod
+    def sleep_until(self, time_s: float) -> None: ...
+
+    @abstractmethod
+    def wait_for(self, is_done: Callable[[], bool], until_s: float) -> None:
+        """Wait for workers."""
+
+    @abstractmethod
+    def worker(self, work: Callable[[], None]) -> Callable[[], None]:
+        """Returns a function that has `work` done, without holding up the caller."""
+
+    @abstractmethod
+    def run_together(self, jobs: Sequence[Job], until_s: float) -> None:
+        """Run the jobs, none held up by another, until all are done or the time is up."""
+
+    def announce_progress(self) -> None:
+        """Lets a worker end a `wait_for` before its work is done."""
+        return
+
+    def forget_gaps(self) -> None:
+        self.longest_gap_s = 0.0
+
+    def close(self) -> None:
+        return
+
+
+class VirtualClock(Clock):
+    """Time passes only when someone waits, and workers work at once."""
+
+    def __init__(self, speed: float | None = None) -> None:
+        super().__init__()
+        self._now_s = 0.0
+        self._speed = speed
+        self._started_unix_s = time.time()
+        self._paced_from: tuple[float, float] | None = None
+
+    def now_s(self) -> float:
+        return self._now_s
+
+    def unix_s(self, time_s: float) -> float:
+        return self._started_unix_s + time_s
+
+    def set_unix_time(self, unix_s: float) -> None:
+        self._started_unix_s = unix_s - self._now_s
+
+    def advance(self, duration_s: float) -> None:
+        self._now_s += duration_s
+
+    def suspend(self, duration_s: float) -> None:
+        """As if the PC slept."""
+        self._now_s += duration_s
+        self.longest_gap_s = max(self.longest_gap_s, duration_s)
+
+    def sleep_until(self, time_s: float) -> None:
+        self.on_wait()
+        if self._speed:
+            wall_s, virtual_s = self._paced_from = self._paced_from or (time.perf_counter(), self._now_s)
+            while (left_s := wall_s + (time_s - virtual_s) / self._speed - time.perf_counter()) > 0:
+                time.sleep(min(left_s, SLICE_S))
+                self.on_wait()
+        if time_s > self._now_s:
+            self._now_s = time_s
+
+    def wait_for(self, is_done: Callable[[], bool], until_s: float) -> None:
+        pass
+
+    def worker(self, work: Callable[[], None]) -> Callable[[], None]:
+        return work
+
+    def run_together(self, jobs: Sequence[Job], until_s: float) -> None:
+        finished = object()
+        while jobs := [job for job in jobs if next(job, finished) is not finished]:
+            self.advance(SLICE_S)
+            if self._now_s > until_s:
+                return
+
+
+# A clock that keeps counting while the PC sleeps.
+if sys.platform == "win32":
+    _elapsed_s = time.perf_counter
+else:
+    _elapsed_s = partial(time.clock_gettime, getattr(time, "CLOCK_BOOTTIME", time.CLOCK_MONOTONIC))
+
+
+class RealClock(Clock):
+    """Each worker is a thread."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._origin_s = _elapsed_s()
+        self._seen_s = 0.0
+        self._progress = threading.Event()
+        self._wake_ups: list[threading.Event] = []
+        self._is_closed = False
+
+    def now_s(self) -> float:
+        return _elapsed_s() - self._origin_s
+
+    def unix_s(self, time_s: float) -> float:
+        return time.time() - (self.now_s() - time_s)
+
+    def forget_gaps(self) -> None:
+        self._seen_s, self.longest_gap_s = self.now_s(), 0.0
+
+    def sleep_until(self, time_s: float) -> None:
+        self._keep_alive()
+        while (left_s := time_s - self.now_s()) > 0:
+            # Chores are done between slices only, so that none delays the deadline itself.
+            time.sleep(left_s if left_s < 1.2 * SLICE_S else SLICE_S)
+            if left_s >= 1.2 * SLICE_S:
+                self._keep_alive()
+
+    def wait_for(self, is_done: Callable[[], bool], until_s: float) -> None:
+        while True:
+            self._progress.clear()
+            if is_done() or (left_s := until_s - self.now_s()) <= 0:
+                return
+            if not self._progress.wait(min(left_s, SLICE_S)) or self.now_s() - self._seen_s > 2 * SLICE_S:
+                self._keep_alive()
+
+    def worker(self, work: Callable[[], None]) -> Callable[[], None]:
+        wake_up = threading.Event()
+        self._wake_ups.append(wake_up)
+
+        def serve() -> None:
+            while wake_up.wait() and not self._is_closed:
+                wake_up.clear()
+                work()
+                self._progress.set()
+
+        threading.Thread(target=serve, daemon=True).start()
+        return wake_up.set
+
+    def announce_progress(self) -> None:
+        self._progress.set()
+
+    def run_together(self, jobs: Sequence[Job], until_s: float) -> None:
+        done: list[Job] = []
+
+        def finish(job: Job) -> None:
+            try:
+                for turn, _ in enumerate(job):
+                    if self.now_s() > until_s:
+                        return
+                    time.sleep(SLICE_S if turn > 1 else 0)  # a job that keeps failing must not spin
+            finally:
+                done.append(job)
+                self._progress.set()
+
+        for job in jobs:
+            threading.Thread(target=finish, args=(job,), daemon=True).start()
+        self.wait_for(lambda: len(done) == len(jobs), until_s + 5)
+
+    def close(self) -> None:
+        self._is_closed = True
+        for wake_up in self._wake_ups:
+            wake_up.set()
+
+    def _keep_alive(self) -> None:
+        now_s = self.now_s()
+        self.longest_gap_s = max(self.longest_gap_s, now_s - self._seen_s)
+        self._seen_s = now_s
+        self.on_wait()

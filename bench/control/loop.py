@@ -1,0 +1,239 @@
+"""The control loop. A sample flows one way: drivers, limits, estimator, log, then the next set-point."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bench.control.clock import Clock
+from bench.control.plan import Plan
+from bench.control.resume import ResumePoint, checkpoint_of
+from bench.control.sequencer import Moment, Sequencer
+from bench.control.station import REST, Observation, Station
+from bench.control.supervisor import Supervisor
+from bench.control.timing import SAME_INSTANT_S, Schedule
+from bench.errors import Trip
+from bench.runs.recorder import Recorder
+from bench.runs.samples import READING_DECIMALS, TEMPERATURE_DECIMALS, TIME_DECIMALS, Sample
+from bench.safety.capability import Capability
+from bench.safety.guards import Guard
+from bench.safety.temperature import TemperatureGuard
+from bench.setup.benchfile import SafetySettings
+from bench.setup.instruments import Instruments
+from estimator.names import COLUMNS as ESTIMATOR_COLUMNS
+from estimator.streaming import Estimator
+
+LOOK_AGAIN_S = 0.1
+ON_TIME_S = 0.05
+CHECKPOINT_PERIOD_S = 0.5
+MISSED_REPORT_PERIOD_S = 600.0
+NO_ESTIMATE = (math.nan,) * len(ESTIMATOR_COLUMNS)
+
+
+@dataclass(frozen=True)
+class Start:
+    """A bench that is switched on at zero current, and what was found there."""
+
+    instruments: Instruments
+    capability: Capability
+    safety: SafetySettings
+    voltage_v: float
+    temperature_degc: float
+    resume: ResumePoint | None
+    true_soc: Callable[[], float] | None
+
+
+class Loop:
+    def __init__(
+        self,
+        plan: Plan,
+        start: Start,
+        clock: Clock,
+        estimator: Estimator,
+        recorder: Recorder,
+        supervisor: Supervisor,
+    ) -> None:
+        self.latest: Sample | None = None
+        self.on_sample: Callable[[Sample], None] | None = None
+        self._start = start
+        self._clock = clock
+        self._estimator: Estimator | None = estimator
+        self._recorder = recorder
+        self._supervisor = supervisor
+        settings = plan.settings
+        self._station = Station(
+            start.instruments, clock, self.report, settings.period_s, start.safety.link_grace_s
+        )
+        self._guard = Guard(plan.cell, self._station)
+        self._temperature = TemperatureGuard(plan.cell.limits, start.safety.max_temperature_rise_k_per_min)
+        self._temperature.start_from(start.temperature_degc)
+        self._sequencer = Sequencer(plan, start.capability, self._guard, self._temperature, self.report)
+        self._log_period_s = 1 / settings.rate_hz if settings.rate_hz < 1 else 0.0
+        self._log_due_s = self._checkpoint_due_s = self._missed_reported_s = -math.inf
+        self._unlogged: Sample | None = None
+        self._seen: Observation | None = None
+        self._net_ah = self._net_wh = self._discharged_ah = self._discharged_wh = 0.0
+        self.schedule = Schedule(settings.period_s, clock.now_s())
+        self._origin_s = self.schedule.due_s
+        """The clock's time at test time zero."""
+        if start.resume and (last := start.resume.last):
+            self._origin_s -= last.time_s + max(clock.unix_s(self._origin_s) - last.unix_s, LOOK_AGAIN_S)
+            self._net_ah, self._net_wh = last.net_capacity_ah, last.net_energy_wh
+            self._discharged_ah, self._discharged_wh = last.discharged_ah, last.discharged_wh
+            carried_s, carried_a = start.resume.carried()
+            self._count(carried_s * carried_a / 3600, last.voltage_v)
+
+    def report(self, kind: str, message: str, **details: object) -> None:
+        """From any thread."""
+        now_s = self._clock.now_s()
+        times = {"time_s": round(now_s - self._origin_s, 3), "unix_s": round(self._clock.unix_s(now_s), 3)}
+        self._recorder.add_event(times | {"kind": kind, "message": message} | details)
+
+    def run(self) -> str:
+        """Returns why the protocol ended. Any other ending is raised; the caller switches off either way."""
+        clock, schedule, sequencer, recorder = self._clock, self.schedule, self._sequencer, self._recorder
+        while True:
+            clock.sleep_until(schedule.due_s)
+            if seen := self._station.observe():
+                schedule.note_reading(seen.time_s)
+                looks_again = self._take(seen)
+                if sequencer.step is None:
+                    return sequencer.cursor.end_reason or sequencer.last_ending
+            else:  # never drive a cell that cannot be seen
+                self._station.apply(REST)
+                sequencer.interrupt()
+                looks_again = True
+            recorder.write_events()
+            if recorder.failure:
+                raise recorder.failure
+            if time.perf_counter() >= self._checkpoint_due_s:
+                self._offer_checkpoint()
+            now_s = clock.now_s()
+            extra_s = now_s + LOOK_AGAIN_S if looks_again else math.inf
+            if seen:
+                extra_s = min(extra_s, sequencer.ends_at_s + self._origin_s)
+            if schedule.advance(now_s, extra_s) and now_s - self._missed_reported_s > MISSED_REPORT_PERIOD_S:
+                self._missed_reported_s = now_s
+                self.report("missed", f"the bench fell behind: {schedule.missed} samples missed so far")
+
+    def finish(self) -> None:
+        """Keep the last sample, also of a thinned log. For after the outputs are off."""
+        self._offer_checkpoint()
+        if self._unlogged:
+            self._recorder.add_sample(self._unlogged)
+
+    def _take(self, seen: Observation) -> bool:
+        """Returns whether the next sample should come early, to confirm this one."""
+        sequencer, before = self._sequencer, self._seen
+        self._seen = seen
+        trip = None
+        try:
+            self._guard.check(seen)
+            self._temperature.check(seen)
+        except Trip as tripped:
+            trip = tripped  # raised once its sample is in the log
+        if before:
+            self._count((seen.charge_as - before.charge_as) / 3600, seen.voltage_v)
+        time_s = round(seen.time_s - self._origin_s, TIME_DECIMALS)
+        voltage_v, current_a = (
+            round(seen.voltage_v, READING_DECIMALS),
+            round(seen.current_a, READING_DECIMALS),
+        )
+        temperature_degc = round(seen.temperature_degc, TEMPERATURE_DECIMALS)
+        estimate = self._estimate(time_s, voltage_v, current_a, temperature_degc)
+        due_s = self.schedule.due_s
+        planned_s = (due_s if seen.time_s - due_s < ON_TIME_S else seen.time_s) - self._origin_s
+        now = Moment(planned_s, seen, self._net_ah, self._discharged_ah, estimate[0])
+        has_ended = False
+        try:
+            if before is None:
+                self._begin(now)
+            has_ended = not trip and sequencer.has_ended(now)
+        except Trip as tripped:
+            trip = trip or tripped
+        true_soc = self._start.true_soc
+        sample = Sample._make(
+            (
+                time_s,
+                self._clock.unix_s(seen.time_s),
+                voltage_v,
+                current_a + 0.0,  # no negative zero
+                temperature_degc,
+                sequencer.cursor.cycle,
+                sequencer.step_count,
+                sequencer.step_type,
+                self._net_ah,
+                self._net_wh,
+                self._station.drive.current_a,
+                self._discharged_ah,
+                self._discharged_wh,
+                seen.current_age_s,
+                *estimate,
+                true_soc() if true_soc else math.nan,
+            )
+        )
+        looks_again = self._guard.is_suspicious or sequencer.pending_end is not None
+        self._log(sample, has_ended or looks_again or trip is not None)
+        if trip:
+            raise trip
+        if has_ended:
+            sequencer.next_step(now, before or seen)
+            looks_again = self._guard.is_suspicious
+        if self._supervisor.wants_pause != sequencer.is_paused and sequencer.step:
+            sequencer.set_paused(self._supervisor.wants_pause, planned_s)
+            has_ended = True
+        if sequencer.step and (has_ended or not looks_again):  # else hold, so the next look is a fair one
+            self._station.apply(sequencer.drive(now))
+        return looks_again
+
+    def _begin(self, now: Moment) -> None:
+        resume, sequencer = self._start.resume, self._sequencer
+        if not (resume and resume.last and resume.progress):
+            sequencer.next_step(now, now.seen._replace(voltage_v=self._start.voltage_v))
+            return
+        # The step's time runs again only once its current does, which takes a reading and a set-point.
+        carried_a = resume.carried()[1]
+        instruments = self._start.instruments
+        driver = instruments.source if carried_a > 0 else instruments.load or instruments.source
+        delay_s = (
+            self._clock.now_s() - now.seen.time_s + (driver.power.set_point_s if driver and carried_a else 0)
+        )
+        sequencer.restore(resume.progress, max(0.0, resume.elapsed_s() - delay_s), now)
+        gap_s = round(now.time_s - resume.last.time_s, 3)
+        progress = sequencer.progress(now.time_s)
+        self.report("resume", f"resumed after a gap of {gap_s:.1f} s", gap_s=gap_s, progress=progress)
+
+    def _count(self, passed_ah: float, voltage_v: float) -> None:
+        self._net_ah += passed_ah
+        self._net_wh += passed_ah * voltage_v
+        if passed_ah < 0:
+            self._discharged_ah -= passed_ah
+            self._discharged_wh -= passed_ah * abs(voltage_v)
+
+    def _estimate(self, time_s: float, voltage_v: float, current_a: float, degc: float) -> tuple[float, ...]:
+        if self._estimator:
+            try:
+                return self._estimator.update(time_s, voltage_v, current_a, degc)
+            except Exception as error:  # the cell and the log matter more than the estimate
+                self._estimator = None
+                self.report("warning", f"the estimator failed, and the run goes on without it: {error!r}")
+        return NO_ESTIMATE
+
+    def _log(self, sample: Sample, is_notable: bool) -> None:
+        step, latest = self._sequencer.step, self.latest
+        period_s = max(self._log_period_s, step.log_period_s or 0.0) if step else 0.0
+        is_first_of_step = not latest or latest.step != sample.step or latest.step_type != sample.step_type
+        self.latest = sample
+        if not period_s or is_notable or is_first_of_step or self.schedule.due_s >= self._log_due_s:
+            self._unlogged = None
+            self._log_due_s = self.schedule.due_s + period_s - SAME_INSTANT_S
+            self._recorder.add_sample(sample)
+        else:
+            self._unlogged = sample
+        if self.on_sample:
+            self.on_sample(sample)
+
+    def _offer_checkpoint(self) -> None:
+        self._checkpoint_due_s = time.perf_counter() + CHECKPOINT_PERIOD_S
+        if self.latest and self._estimator:
+            self._recorder.offer_checkpoint(checkpoint_of(self.latest, self._estimator))

@@ -1,0 +1,79 @@
+"""Everything that defines a run. It is stored in run.json, so a run can be resumed or repeated from there."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from pydantic import Field
+
+from bench.errors import InputError
+from bench.files import validate
+from bench.runs.folder import Record
+from bench.setup.benchfile import BenchFile, Rate, Table
+from bench.setup.simulation import Simulation
+from estimator.cellfile import Cell
+from estimator.streaming import Estimator
+from profiles.errors import ProtocolError
+from profiles.protocol import Protocol
+
+LONGEST_PERIOD_S = 1.0
+
+
+class Settings(Table):
+    rate_hz: Rate = 1.0
+    estimator: str = "sg-dkf"
+    tuning: str = "default"
+    soc0: float | None = None
+    soc0_sigma: float | None = None
+    drop_regeneration: bool = False
+    notify: list[str] | None = Field(default=None, min_length=1)
+
+    @property
+    def period_s(self) -> float:
+        """Limits are checked at least once a second. A slower rate only thins the log."""
+        return 1 / self.rate_hz / math.ceil(1 / self.rate_hz / LONGEST_PERIOD_S - 1e-9)
+
+
+@dataclass(frozen=True)
+class Plan:
+    protocol: Protocol
+    cell: Cell
+    settings: Settings
+    bench: BenchFile | Simulation
+
+    def new_estimator(self) -> Estimator:
+        settings = self.settings
+        try:
+            return Estimator(
+                self.cell,
+                settings.estimator,
+                soc0=settings.soc0,
+                soc0_sigma=settings.soc0_sigma,
+                tuning=settings.tuning,
+            )
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def to_record(self, bench: BenchFile) -> dict[str, Any]:
+        """`bench` is the one in use, also in a simulation."""
+        return {
+            "settings": self.settings.model_dump(mode="json"),
+            "simulation": self.bench.model_dump(mode="json") if isinstance(self.bench, Simulation) else None,
+            "bench": bench.model_dump(mode="json", exclude_none=True),
+            "protocol": self.protocol.to_dict(),
+            "cell": self.cell.model_dump(mode="json"),
+        }
+
+    @classmethod
+    def from_record(cls, record: Record, source: str) -> "Plan":
+        try:
+            return cls(
+                Protocol.from_dict(record["protocol"]),
+                validate(Cell, record["cell"], source),
+                validate(Settings, record["settings"], source),
+                validate(Simulation, record["simulation"], source)
+                if record["simulation"]
+                else validate(BenchFile, record["bench"], source),
+            )
+        except (KeyError, ProtocolError) as error:
+            raise InputError(f"{source} is damaged: {error}") from None

@@ -1,0 +1,155 @@
+"""All the instruments as one: a current to drive, and one observation of the cell."""
+
+import math
+import threading
+from typing import NamedTuple
+
+from bench.control.channel import IDLE, Channel, Measurement, Report, SetPoint
+from bench.control.clock import Clock
+from bench.errors import Trip
+from bench.setup.instruments import Instruments
+from drivers.roles import Regulation
+
+TEMPERATURE_PERIOD_S = 1.0
+STALE_TEMPERATURE_S = 5.0
+LONGEST_WAIT_FOR_CURRENT_S = 0.3
+LASTING = {"link": "lost its link", "reading": "has given no valid reading", "probe": "lost its probe"}
+
+
+class Drive(NamedTuple):
+    """What the bench should do to the cell."""
+
+    current_a: float
+    voltage_v: float
+    """Where the current tapers, on an instrument that can hold a voltage."""
+    by_source: bool
+
+
+REST = Drive(0.0, 0.0, False)
+
+
+class Observation(NamedTuple):
+    time_s: float
+    voltage_v: float
+    current_a: float
+    charge_as: float
+    current_age_s: float
+    temperature_degc: float
+    temperature_time_s: float
+    regulation: Regulation
+    is_settled: bool
+    """Every instrument was read with the present drive in force."""
+    measurements: list[Measurement]
+    """One for each of the station's `power` channels."""
+
+
+class Station:
+    def __init__(
+        self, instruments: Instruments, clock: Clock, report: Report, period_s: float, link_grace_s: float
+    ) -> None:
+        interlock = threading.Lock()
+        channels = {each.place: Channel(each, clock, report, interlock) for each in instruments.all}
+        self.drive = REST
+        self.power = [channels[instrument.place] for instrument in instruments.power]
+        self.voltmeter = channels[instruments.voltmeter.place]
+        self._channels = list(channels.values())
+        self._source, self._load = channels.get("source"), channels.get("load")
+        if self._source and self._load:
+            self._source.peer, self._load.peer = self._load, self._source
+        self._thermometer = channels[instruments.thermometer.place] if instruments.thermometer else None
+        self._voltmeter_first = sorted(self.power, key=lambda channel: channel is not self.voltmeter)
+        self._clock = clock
+        self._link_grace_s = link_grace_s
+        self._wait_for_current_s = min(LONGEST_WAIT_FOR_CURRENT_S, period_s / 2)
+        self._temperature_due_s = -math.inf
+        self._observed_s = -math.inf
+
+    def apply(self, drive: Drive) -> None:
+        """Returns at once. Whichever instrument was driving lets go before the other starts."""
+        if drive == self.drive:
+            return
+        self.drive = drive
+        driver = (self._source if drive.by_source else self._load) if drive.current_a else None
+        for channel in self.power:
+            channel.wanted = SetPoint(drive.current_a, drive.voltage_v) if channel is driver else IDLE
+        for channel in self.power:
+            if channel.wanted != channel.applied:
+                channel.wake()
+
+    def observe(self) -> Observation | None:
+        """None if the voltmeter gave no reading. Raises Trip for an instrument that has failed for good."""
+        clock, voltmeter, thermometer = self._clock, self.voltmeter, self._thermometer
+        asked_s = clock.now_s()
+        for channel in self._voltmeter_first:
+            channel.wants_reading = True
+            channel.wake()
+        if thermometer and asked_s >= self._temperature_due_s:
+            self._temperature_due_s = asked_s + 0.95 * TEMPERATURE_PERIOD_S
+            thermometer.wants_temperature = True
+            thermometer.wake()
+        if not self._are_all_read() or self._observed_s == -math.inf:
+            self._wait_for_readings(asked_s)
+        for channel in self._channels:
+            if channel.failure or channel.troubles:
+                self._raise_if_lasting(channel)
+        if voltmeter.wants_reading:
+            raise Trip("link", f"{voltmeter.instrument.label} has hung")
+        if voltmeter.measurement.time_s <= self._observed_s:
+            return None
+        return self._combine()
+
+    def _wait_for_readings(self, asked_s: float) -> None:
+        clock, thermometer = self._clock, self._thermometer
+        clock.wait_for(lambda: not self.voltmeter.wants_reading, asked_s + self._link_grace_s + 15)
+        if self._observed_s > -math.inf:
+            clock.wait_for(self._are_all_read, asked_s + self._wait_for_current_s)
+        else:  # the first sample has no earlier readings to fall back on
+            clock.wait_for(self._are_all_read, asked_s + 1)
+            clock.wait_for(lambda: not (thermometer and thermometer.wants_temperature), asked_s + 1)
+
+    def _are_all_read(self) -> bool:
+        return not (self.power[0].wants_reading or self.power[-1].wants_reading)
+
+    def _combine(self) -> Observation | None:
+        measurements = [channel.measurement for channel in self.power]
+        by_voltmeter = measurements[self.power.index(self.voltmeter)]
+        time_s = by_voltmeter.time_s
+        current_a = charge_as = age_s = 0.0
+        regulation, is_settled = Regulation.CURRENT, True
+        for channel, measurement in zip(self.power, measurements, strict=True):
+            if measurement.time_s == -math.inf:
+                return None
+            its_current_a, its_charge_as = measurement.at(time_s)
+            current_a += its_current_a
+            charge_as += its_charge_as
+            if time_s - measurement.time_s > age_s:
+                age_s = time_s - measurement.time_s
+            if measurement.set_point != channel.wanted or measurement.since_s > time_s:
+                is_settled = False
+            elif measurement.set_point is not IDLE:
+                regulation = measurement.regulation
+        self._observed_s = time_s
+        read_s, temperature_degc = (
+            self._thermometer.temperature if self._thermometer else (-math.inf, math.nan)
+        )
+        if time_s - read_s > STALE_TEMPERATURE_S:
+            temperature_degc = math.nan
+        return Observation(
+            time_s,
+            by_voltmeter.voltage_v,
+            current_a,
+            charge_as,
+            age_s,
+            temperature_degc,
+            read_s,
+            regulation,
+            is_settled,
+            measurements,
+        )
+
+    def _raise_if_lasting(self, channel: Channel) -> None:
+        if channel.failure:
+            raise channel.failure
+        for kind, (since_s, cause) in channel.troubles.items():
+            if (lasted_s := self._clock.now_s() - since_s) > self._link_grace_s:
+                raise Trip(kind, f"{channel.instrument.label} {LASTING[kind]} for {lasted_s:.0f} s: {cause}")

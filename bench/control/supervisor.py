@@ -1,0 +1,60 @@
+"""The loop's contact with the outside: the operator, the watchdog, and signs that the PC has failed it."""
+
+import time
+from contextlib import suppress
+
+from bench.control.clock import Clock
+from bench.errors import StopRun, Trip
+from bench.runs.folder import RunFolder
+from bench.safety.heartbeat import BEAT_PERIOD_S, Heartbeat
+
+LONGEST_GAP_S = 2.0
+BEATS_PER_PULSE = 4
+
+
+class Supervisor:
+    def __init__(self, clock: Clock) -> None:
+        self.folder: RunFolder | None = None
+        self.heartbeat: Heartbeat | None = None
+        self.wants_pause = False
+        self.beats = 0
+        self._clock = clock
+        self._interruption: Exception | None = None
+        self._beat_due_s = 0.0
+
+    def interrupt(self, error: Exception) -> None:
+        """From any thread, or a signal handler: the loop raises this at its next wait."""
+        self._interruption = self._interruption or error
+
+    def ask_to_stop(self, by: str) -> None:
+        self.interrupt(StopRun(f"stopped by {by}"))
+
+    def attend(self) -> None:
+        """Raises whatever should end the run."""
+        if time.perf_counter() >= self._beat_due_s:
+            self.keep_alive()
+            if self.folder:
+                self.wants_pause = self.folder.pause_request.exists()
+                if self.folder.stop_request.exists():
+                    self.ask_to_stop("the operator")
+            if self.heartbeat and not self._interruption:
+                self.heartbeat.check()
+        if self._interruption:
+            raise self._interruption
+        if self._clock.longest_gap_s > LONGEST_GAP_S:
+            raise Trip(
+                "clock-gap",
+                f"the PC slept or stalled for {self._clock.longest_gap_s:.1f} s, with nothing checked",
+            )
+
+    def keep_alive(self) -> None:
+        """Never raises, so it can also be used while switching off."""
+        if (now_s := time.perf_counter()) < self._beat_due_s:
+            return
+        self._beat_due_s = now_s + 0.9 * BEAT_PERIOD_S
+        if self.heartbeat:
+            self.heartbeat.beat()
+        if self.folder and self.beats % BEATS_PER_PULSE == 0:
+            with suppress(OSError):
+                self.folder.pulse.touch()
+        self.beats += 1

@@ -1,0 +1,136 @@
+"""The files of one run, and the small ones' reading and writing."""
+
+import json
+import os
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from bench.errors import InputError
+
+FORMAT_VERSION = 1
+DEFAULT_LOGS = Path("logs")
+STALE_AFTER_S = 2.0
+RESERVE_BYTES = 64 * 1024
+Record = dict[str, Any]
+"""The content of run.json."""
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.samples = path / "samples.bdf.csv"
+        self.record = path / "run.json"
+        self.events = path / "events.jsonl"
+        self.cycles = path / "cycles.csv"
+        self.checkpoint = path / "checkpoint.json"
+        self.watchdog_log = path / "watchdog.log"
+        self.stop_request = path / "stop.request"
+        self.pause_request = path / "pause.request"
+        self.pulse = path / ".alive"
+        """The loop touches it twice a second."""
+        self.lock = path / ".lock"
+        self._reserve = path / ".reserve"
+
+    @classmethod
+    def dated(cls, name: str) -> "RunFolder":
+        safe_name = re.sub(r"[^a-z0-9]+", "-", name.lower())[:40].strip("-") or "run"
+        stem = f"{time.strftime('%Y%m%d-%H%M%S')}-{safe_name}"
+        for number in range(1, 1000):
+            path = DEFAULT_LOGS / (stem if number == 1 else f"{stem}-{number}")
+            try:
+                path.mkdir(parents=True)
+            except FileExistsError as error:
+                if not DEFAULT_LOGS.is_dir():
+                    raise InputError(f"{DEFAULT_LOGS} is not a folder; name another with --out") from error
+            except OSError as error:
+                raise InputError(f"cannot create {path}: {error.strerror}; name another with --out") from None
+            else:
+                break
+        return cls(path)
+
+    def read_record(self) -> Record:
+        try:
+            record = json.loads(self.record.read_bytes())
+            version = record["format_version"]
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{self.path} is not a run folder: it has no run.json") from None
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"cannot read {self.record}: {error!r}") from None
+        if version != FORMAT_VERSION:
+            raise InputError(f"{self.record} has format_version {version}; upgrade cellbench to read it")
+        return dict(record)
+
+    def write_record(self, record: Mapping[str, Any]) -> None:
+        replace_file(self.record, json.dumps(record, indent=1, allow_nan=False) + "\n")
+
+    def append_event(self, kind: str, message: str, **details: object) -> None:
+        event = {"unix_s": round(time.time(), 3), "kind": kind, "message": message} | details
+        with self.events.open("a+b") as stream:
+            if stream.tell():
+                stream.seek(-1, os.SEEK_END)
+            after_torn_line = b"" if stream.read(1) in (b"", b"\n") else b"\n"
+            stream.write(after_torn_line + json.dumps(event).encode() + b"\n")
+
+    def read_events(self) -> Iterator[dict[str, Any]]:
+        """Skips torn lines."""
+        with suppress(FileNotFoundError), self.events.open("rb") as stream:
+            for line in stream:
+                try:
+                    event = json.loads(line)
+                except ValueError:
+                    continue
+                if isinstance(event, dict):
+                    yield event
+
+    def is_alive(self) -> bool:
+        """Whether a loop is at work in this folder right now."""
+        try:
+            return abs(time.time() - self.pulse.stat().st_mtime) < STALE_AFTER_S
+        except OSError:
+            return False
+
+    def request(self, action: str) -> None:
+        """Ask the running loop to `stop`, `pause` or `continue`."""
+        status = self.read_record()["status"]
+        if status != "running" or not self.is_alive():
+            state = "its process is gone" if status == "running" else f"it has {status}"
+            raise InputError(f"{self.path} is not running: {state}")
+        try:
+            if action == "continue":
+                self.pause_request.unlink(missing_ok=True)
+            else:
+                {"stop": self.stop_request, "pause": self.pause_request}[action].touch()
+        except OSError as error:
+            raise InputError(
+                f"cannot reach the run in {self.path}: {error.strerror}; use `cellbench off`"
+            ) from None
+
+    def hold_reserve(self) -> None:
+        """Set space aside, so that a full disk still has room for the last run.json."""
+        self._reserve.write_bytes(os.urandom(RESERVE_BYTES + 2 * self.record.stat().st_size))
+
+    def free_reserve(self) -> None:
+        self._reserve.unlink(missing_ok=True)
+
+    def clear_signs_of_life(self) -> None:
+        for path in (self.stop_request, self.pause_request, self.pulse):
+            path.unlink(missing_ok=True)
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Readers, and a power cut, see the old file or the new one."""
+    draft = path.with_name(f".{path.name}.new")
+    with draft.open("w", encoding="utf-8", newline="") as stream:
+        stream.write(text)
+        stream.flush()
+        os.fsync(stream.fileno())
+    for _ in range(20):
+        with suppress(PermissionError):  # on Windows, while a reader has it open
+            draft.replace(path)
+            return
+        time.sleep(0.02)
+    draft.replace(path)

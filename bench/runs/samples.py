@@ -1,0 +1,122 @@
+"""One row of `samples.bdf.csv`, and reading the rows back."""
+
+import io
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from bench.errors import InputError
+from estimator.names import COLUMNS as ESTIMATOR_COLUMNS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Sample(NamedTuple):
+    """One reading of the cell, with the counters and the estimate. Charge is positive; unknown is NaN."""
+
+    time_s: float
+    unix_s: float
+    voltage_v: float
+    current_a: float
+    temperature_degc: float
+    cycle: int
+    step: int
+    step_type: str
+    net_capacity_ah: float
+    net_energy_wh: float
+    set_point_a: float
+    discharged_ah: float
+    discharged_wh: float
+    current_age_s: float
+    soc: float
+    soc_sigma: float
+    estimated_capacity_ah: float
+    predicted_voltage_v: float
+    innovation_v: float
+    dead_zone_v: float
+    parameter_update: float
+    positive_span: float
+    negative_span: float
+    positive_full_stoichiometry: float
+    negative_full_stoichiometry: float
+    reference_soc: float = math.nan
+
+
+# What the estimator is given is rounded to these first, so that a replay of the log sees the same numbers.
+TIME_DECIMALS, READING_DECIMALS, TEMPERATURE_DECIMALS = 4, 6, 2
+FORMATS = {
+    "Test Time / s": f"%.{TIME_DECIMALS}f",
+    "Unix Time / s": "%.4f",
+    "Voltage / V": f"%.{READING_DECIMALS}f",
+    "Current / A": f"%.{READING_DECIMALS}f",
+    "Surface Temperature / degC": f"%.{TEMPERATURE_DECIMALS}f",
+    "Cycle Count / 1": "%d",
+    "Step Count / 1": "%d",
+    "Step Type": "%s",
+    "Net Capacity / Ah": "%.8f",
+    "Net Energy / Wh": "%.7f",
+    "Current Setpoint / A": "%.4f",
+    "Discharging Capacity / Ah": "%.8f",
+    "Discharging Energy / Wh": "%.7f",
+    "Current Age / s": "%.3f",
+    **dict.fromkeys(ESTIMATOR_COLUMNS, "%.6f"),
+    "Parameter Update / 1": "%.0f",
+    "Reference State of Charge / 1": "%.7f",
+}
+STEP_TYPE = Sample._fields.index("step_type")
+
+
+class RowFormat:
+    def __init__(self, has_reference: bool) -> None:
+        self._width = len(FORMATS) - (not has_reference)
+        self._template = ",".join(list(FORMATS.values())[: self._width]) + "\n"
+        self.header = (",".join(list(FORMATS)[: self._width]) + "\n").encode()
+
+    def row(self, sample: Sample) -> bytes:
+        return (self._template % sample[: self._width]).replace("nan", "").encode()
+
+
+def parse_row(line: bytes) -> Sample:
+    cells = line.decode("ascii").rstrip("\r\n").split(",")
+    values: list[Any] = [
+        cell if index == STEP_TYPE else float(cell or "nan") for index, cell in enumerate(cells)
+    ]
+    values[STEP_TYPE - 2 : STEP_TYPE] = map(int, values[STEP_TYPE - 2 : STEP_TYPE])
+    return Sample(*values)
+
+
+def read_samples(path: Path) -> Iterator[Sample]:
+    """One at a time. A torn last line is left out."""
+    with path.open("rb") as stream:
+        stream.readline()
+        for number, line in enumerate(stream, 2):
+            if line.endswith(b"\n"):
+                try:
+                    yield parse_row(line)
+                except (ValueError, TypeError):
+                    raise InputError(
+                        f"{path}, line {number}: this is not a row that cellbench wrote"
+                    ) from None
+
+
+def whole_rows_bytes(path: Path) -> int:
+    """The length of the file without a torn last line."""
+    with path.open("rb") as stream:
+        end = stream.seek(0, os.SEEK_END)
+        while end:
+            start = stream.seek(max(0, end - 65536))
+            if whole := stream.read(end - start).rfind(b"\n") + 1:
+                return start + whole
+            end = start
+    return 0
+
+
+def read_frame(path: Path) -> "pd.DataFrame":
+    """Safe on a log that is still growing, or torn."""
+    import pandas as pd
+
+    with path.open("rb") as stream:
+        return pd.read_csv(io.BytesIO(stream.read(whole_rows_bytes(path))), float_precision="round_trip")

@@ -1,0 +1,102 @@
+"""Figures for each cycle and for the run. They come from the logged rows alone, so they agree with them."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from bench.runs.samples import Sample
+
+CYCLES_HEADER = (
+    "Cycle Count / 1,Test Time / s,Duration / s,Charging Capacity / Ah,Discharging Capacity / Ah,"
+    "Charging Energy / Wh,Discharging Energy / Wh,Coulombic Efficiency / 1,Energy Efficiency / 1,"
+    "DC Internal Resistance / ohm,Peak Temperature / degC,Estimated Capacity / Ah\n"
+)
+CYCLE_ROW = "%d,%.1f,%.1f,%.6f,%.6f,%.6f,%.6f,%.5f,%.5f,%.6f,%.2f,%.4f\n"
+# Outside this range of discharge over charge the cycle did not end where it began, and has no efficiency.
+CLOSED_CYCLE = (0.8, 1.05)
+SMALLEST_STEP_C = 0.2
+LONGEST_STEP_S, OLDEST_CURRENT_S = 1.5, 0.05
+
+
+class Totals:
+    def __init__(self, capacity_ah: float, on_cycle: Callable[[str], object]) -> None:
+        """`on_cycle` gets each cycle's row of `cycles.csv` once the next cycle has begun."""
+        self.last: Sample | None = None
+        self._on_cycle = on_cycle
+        self._smallest_step_a = SMALLEST_STEP_C * capacity_ah
+        self._rows = self._scored_rows = 0
+        self._squared_soc_error = 0.0
+        self._lowest_v, self._highest_v = math.inf, -math.inf
+        self._highest_degc = -math.inf
+
+    def add(self, sample: Sample) -> None:
+        last = self.last
+        if last is None or sample.cycle != last.cycle:
+            if last:
+                self._on_cycle(self.cycle_row())
+            self._before_cycle = last or sample
+            self._step_va = self._step_aa = 0.0
+            self._cycle_highest_degc = -math.inf
+        if last:
+            step_a = sample.current_a - last.current_a
+            is_step = abs(step_a) >= self._smallest_step_a and sample.time_s - last.time_s <= LONGEST_STEP_S
+            if is_step and sample.current_age_s + last.current_age_s <= OLDEST_CURRENT_S:
+                self._step_va += step_a * (sample.voltage_v - last.voltage_v)
+                self._step_aa += step_a * step_a
+        if sample.temperature_degc > self._cycle_highest_degc:
+            self._cycle_highest_degc = sample.temperature_degc
+            self._highest_degc = max(self._highest_degc, sample.temperature_degc)
+        if sample.voltage_v < self._lowest_v:
+            self._lowest_v = sample.voltage_v
+        if sample.voltage_v > self._highest_v:
+            self._highest_v = sample.voltage_v
+        error = sample.soc - sample.reference_soc
+        if error == error:  # not NaN
+            self._scored_rows += 1
+            self._squared_soc_error += error * error
+        self._rows += 1
+        self.last = sample
+
+    def cycle_row(self) -> str:
+        """The running cycle so far."""
+        if (last := self.last) is None:
+            return ""
+        first = self._before_cycle
+        out_ah, out_wh = last.discharged_ah - first.discharged_ah, last.discharged_wh - first.discharged_wh
+        in_ah = max(0.0, last.net_capacity_ah - first.net_capacity_ah + out_ah)
+        in_wh = max(0.0, last.net_energy_wh - first.net_energy_wh + out_wh)
+        is_closed = min(in_ah, in_wh) > 1e-4 and CLOSED_CYCLE[0] <= out_ah / in_ah <= CLOSED_CYCLE[1]
+        figures = (
+            *(last.cycle, first.time_s, last.time_s - first.time_s, in_ah, out_ah, in_wh, out_wh),
+            *((out_ah / in_ah, out_wh / in_wh) if is_closed else (math.nan, math.nan)),
+            self._step_va / self._step_aa if self._step_aa else math.nan,
+            self._cycle_highest_degc,
+            last.estimated_capacity_ah,
+        )
+        return (CYCLE_ROW % figures).replace("nan", "").replace("-inf", "")
+
+    def summary(self) -> dict[str, Any]:
+        if (last := self.last) is None:
+            return {"rows": 0}
+        figures = {
+            "rows": self._rows,
+            "duration_s": last.time_s,
+            "cycles": last.cycle,
+            "steps": last.step,
+            "net_capacity_ah": last.net_capacity_ah,
+            "net_energy_wh": last.net_energy_wh,
+            "discharged_ah": last.discharged_ah,
+            "discharged_wh": last.discharged_wh,
+            "charged_ah": max(0.0, last.net_capacity_ah + last.discharged_ah),
+            "charged_wh": max(0.0, last.net_energy_wh + last.discharged_wh),
+            "min_voltage_v": self._lowest_v,
+            "max_voltage_v": self._highest_v,
+            "max_temperature_degc": self._highest_degc,
+            "final_soc": last.soc,
+            "final_soc_sigma": last.soc_sigma,
+            "estimated_capacity_ah": last.estimated_capacity_ah,
+            "soc_rmse": math.sqrt(self._squared_soc_error / self._scored_rows)
+            if self._scored_rows
+            else math.nan,
+        }
+        return {name: round(value, 8) if math.isfinite(value) else None for name, value in figures.items()}

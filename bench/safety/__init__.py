@@ -1,0 +1,1 @@
+"""The safety layers: checks before the start, guards in the loop, the watchdog and switching off."""

@@ -1,0 +1,156 @@
+"""What this bench may do to this cell, and whether a protocol fits into that."""
+
+import math
+from collections.abc import Iterator
+
+from bench.setup.instruments import Instruments
+from drivers.roles import Envelope, Ratings
+from estimator.cellfile import Cell
+from profiles.protocol import Protocol
+from profiles.steps import Step
+
+# Instruments cut off a little below the cell's minimum, so that the loop ends a step first.
+FLOOR_MARGIN_V = 0.05
+LONGEST_PULSE_S = 30.0
+ROUNDING = 1 + 1e-9
+
+
+class Capability:
+    """The instruments must have been identified."""
+
+    def __init__(self, cell: Cell, instruments: Instruments) -> None:
+        self._cell = cell
+        self._instruments = instruments
+        limits = cell.limits
+        source = instruments.source.power.ratings if instruments.source else None
+        load = instruments.load.power.ratings if instruments.load else None
+        self.has_load = load is not None
+        self.floor_v = round(limits.min_voltage_v - FLOOR_MARGIN_V, 4)
+        self._rated_charge_a = self._rated_a(source, charging=True)
+        self._rated_discharge_a = self._rated_a(load or source, charging=False)
+        self.source_sink_a = min(self._rated_a(source, charging=False), limits.max_discharge_current_a)
+        self.max_discharge_a = min(self._rated_discharge_a, limits.max_discharge_current_a)
+
+    def _rated_a(self, ratings: Ratings | None, charging: bool) -> float:
+        if ratings is None:
+            return 0.0
+        rated_a = ratings.max_charge_a if charging else ratings.max_discharge_a
+        return min(rated_a, ratings.max_power_w / self._cell.limits.max_voltage_v)
+
+    def max_charge_a(self, step: Step) -> float:
+        return min(self._rated_charge_a, self._cell_charge_limit_a(step))
+
+    def _cell_charge_limit_a(self, step: Step) -> float:
+        limits = self._cell.limits
+        is_pulse = step.table or (step.mode != "voltage" and (step.duration_s or math.inf) <= LONGEST_PULSE_S)
+        return limits.max_pulse_charge_current_a if is_pulse else limits.max_charge_current_a
+
+    def envelope(self, protocol: Protocol, period_s: float) -> Envelope:
+        """The widest currents that the protocol can bring about, which set ranges and protections."""
+        charge_a = discharge_a = 0.0
+        limits = self._cell.limits
+        for step in protocol.steps():
+            at_worst_v = limits.max_voltage_v if step.mode == "resistance" else limits.min_voltage_v / 2
+            lowest_a, highest_a = (
+                (-math.inf, math.inf) if step.mode == "voltage" else _span_a(step, at_worst_v)
+            )
+            charge_a = max(
+                charge_a, min(highest_a * (1 + (step.mode == "resistance")), self.max_charge_a(step))
+            )
+            discharge_a = max(discharge_a, min(-lowest_a, self.max_discharge_a))
+        return Envelope(self.floor_v, limits.max_voltage_v, charge_a, discharge_a, period_s)
+
+    def refusals(self, protocol: Protocol, drop_regeneration: bool) -> list[str]:
+        """Everything that cell or bench cannot do."""
+        found = [
+            f"{instrument.label} takes {instrument.power.ratings.max_voltage_v:g} V at most, too little"
+            for instrument in self._instruments.power
+            if instrument.power.ratings.max_voltage_v < self._cell.limits.max_voltage_v
+        ]
+        follows_discharge = False
+        for step in protocol.steps():
+            problems = [*self._voltage_problems(step), *self._current_problems(step, drop_regeneration)]
+            if step.mode == "voltage" and not (self._rated_charge_a or follows_discharge):
+                problems.append("may charge, and this bench has no source")
+            if not self._instruments.thermometer and any(end.quantity == "temperature" for end in step.ends):
+                problems.append("ends on temperature, and this bench has no probe")
+            found += [f'"{step.text}" {problem}' for problem in problems]
+            follows_discharge = step.mode != "voltage" and step.value < 0
+        return list(dict.fromkeys(found))
+
+    def warnings(self, protocol: Protocol, period_s: float) -> list[str]:
+        found = []
+        for step in protocol.steps():
+            if step.mode == "power":
+                lowest_a, highest_a = _span_a(step, self._cell.limits.min_voltage_v)
+                if -lowest_a > self.max_discharge_a > 0 or highest_a > self.max_charge_a(step) > 0:
+                    found.append(f'"{step.text}" may be capped in current when the cell is nearly empty')
+            if step.table:
+                spacing_s = step.table.period_s / len(step.table.times_s)
+                slowest_s = max(period_s, *(each.power.set_point_s for each in self._instruments.power))
+                if spacing_s * ROUNDING < slowest_s:
+                    found.append(
+                        f'"{step.text}" has a point every {spacing_s:.3g} s, but at this rate and on this '
+                        f"bench the current changes every {slowest_s:.3g} s at best; points will be skipped"
+                    )
+        return list(dict.fromkeys(found))
+
+    def _voltage_problems(self, step: Step) -> Iterator[str]:
+        limits = self._cell.limits
+        voltages_v = [end.value for end in step.ends if end.quantity == "voltage"]
+        voltages_v += [step.value] if step.mode == "voltage" else []
+        voltages_v += [step.hold_voltage_v] if step.hold_voltage_v is not None else []
+        for voltage_v in voltages_v:
+            if not limits.min_voltage_v <= voltage_v <= limits.max_voltage_v:
+                span = f"{limits.min_voltage_v:g} to {limits.max_voltage_v:g} V"
+                yield f"names {voltage_v:g} V, outside the cell's {span}"
+
+    def _current_problems(self, step: Step, drop_regeneration: bool) -> Iterator[str]:
+        if step.mode == "voltage":
+            return
+        limits = self._cell.limits
+        lowest_a, highest_a = _span_a(step, self._cell.nominal_voltage_v)
+        if -lowest_a > limits.max_discharge_current_a * ROUNDING:
+            yield f"draws {-lowest_a:.3g} A, above the cell's limit of {limits.max_discharge_current_a:g} A"
+        elif lowest_a and not self._rated_discharge_a:
+            yield "discharges, and this bench has no load"
+        elif -lowest_a > self._rated_discharge_a * ROUNDING:
+            yield f"draws {-lowest_a:.3g} A, above this bench's rating of {self._rated_discharge_a:.3g} A"
+        if highest_a and not self._rated_charge_a:
+            if not step.table:
+                yield "charges, and this bench has no source"
+            elif not drop_regeneration:
+                yield "regenerates, and this bench has no source; add --drop-regeneration to run it without"
+        elif highest_a > (limit_a := self._cell_charge_limit_a(step)) * ROUNDING:
+            yield f"charges at {highest_a:.3g} A, above the cell's limit of {limit_a:g} A"
+        elif highest_a > self._rated_charge_a * ROUNDING:
+            yield f"charges at {highest_a:.3g} A, above this bench's rating of {self._rated_charge_a:.3g} A"
+        elif step.table and self._longest_pulse_s(step) > LONGEST_PULSE_S:
+            yield f"charges above {limits.max_charge_current_a:g} A for over {LONGEST_PULSE_S:g} s on end"
+
+    def _longest_pulse_s(self, step: Step) -> float:
+        assert step.table
+        table, cell = step.table, self._cell
+        longest_s = pulse_s = 0.0
+        for start_s, end_s, value in zip(
+            table.times_s, (*table.times_s[1:], table.period_s), table.values, strict=True
+        ):
+            is_above = (
+                _current_a(step, value, cell.nominal_voltage_v) > cell.limits.max_charge_current_a * ROUNDING
+            )
+            pulse_s = pulse_s + end_s - start_s if is_above else 0.0
+            longest_s = max(longest_s, pulse_s)
+        return longest_s
+
+
+def _span_a(step: Step, voltage_v: float) -> tuple[float, float]:
+    """The step's largest discharge (at most 0) and largest charge (at least 0) at this voltage."""
+    values = (-step.table.peak_discharge, step.table.peak_charge) if step.table else (step.value,)
+    currents_a = [0.0, *(_current_a(step, value, voltage_v) for value in values)]
+    return min(currents_a), max(currents_a)
+
+
+def _current_a(step: Step, value: float, voltage_v: float) -> float:
+    if step.mode == "power":
+        return value / voltage_v
+    return voltage_v / value if step.mode == "resistance" else value

@@ -1,0 +1,88 @@
+"""All the checks before a start that can be made by reading alone."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from bench.control.clock import RealClock, VirtualClock
+from bench.control.plan import Plan
+from bench.errors import InputError
+from bench.safety import preflight
+from bench.safety.capability import Capability
+from bench.setup.instruments import Instrument, Instruments
+from bench.setup.simulation import Simulation, bench_file_for
+from drivers.sim.bench import DEFAULT_INSTRUMENTS, KINDS
+from drivers.sim.in_process import InProcessWires
+
+
+@dataclass
+class Inspection:
+    emulated_as: tuple[str, ...] = DEFAULT_INSTRUMENTS
+    """The emulators that stand in for this bench in a preview."""
+    refusals: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def noting_refusal(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as refusal:
+            self.refusals.append(str(refusal))
+
+
+def inspect_bench(plan: Plan, say: Callable[[str], None]) -> Inspection:
+    """Raises InputError only if the instruments cannot be reached."""
+    bench, wires = plan.bench, None
+    if isinstance(bench, Simulation):
+        clock = VirtualClock()
+        emulated = bench.build(plan.cell, clock.now_s)
+        bench, wires = bench_file_for(emulated), InProcessWires(emulated, clock.advance)
+    found = Inspection()
+    with Instruments(bench, wires) as instruments:
+        instruments.identify()
+        for instrument in instruments.all:
+            say(f"{instrument.place:<12} {instrument.identity}, at {instrument.connection.address}")
+            if instrument in instruments.power:
+                with found.noting_refusal():
+                    _inspect_power(instrument, instrument is instruments.voltmeter, plan, found, say)
+            if instrument is instruments.thermometer:
+                with found.noting_refusal():
+                    temperature_degc = preflight.read_temperature_degc(instruments)
+                    say(f"{'':12} {temperature_degc:.1f} °C")
+                    preflight.require_sound_temperature(temperature_degc, plan.cell.limits, plan.protocol)
+        capability = Capability(plan.cell, instruments)
+        found.refusals += capability.refusals(plan.protocol, plan.settings.drop_regeneration)
+        found.warnings += preflight.bench_warnings(instruments)
+        found.warnings += capability.warnings(plan.protocol, plan.settings.period_s)
+        if all(instrument.connection.driver in KINDS for instrument in instruments.all):
+            found.emulated_as = tuple(map(_emulator_name, instruments.all))
+    return found
+
+
+def _inspect_power(
+    instrument: Instrument, is_voltmeter: bool, plan: Plan, found: Inspection, say: Callable[[str], None]
+) -> None:
+    driver = instrument.power
+    ratings = driver.ratings
+    say(f"{'':12} rated {ratings.max_charge_a:g} A in, {ratings.max_discharge_a:g} A out")
+    with instrument.refusing_on_error():
+        if not driver.is_off():
+            found.warnings.append(f"{instrument.label} is not safely off; `cellbench off` sees to that")
+        started_s = time.perf_counter()
+        driver.identify()
+        identify_s = time.perf_counter() - started_s
+    if not driver.reads_while_off:
+        say(f"{'':12} identifies itself in {1000 * identify_s:.1f} ms; it sees the cell only while on")
+        return
+    survey = preflight.survey(instrument, RealClock())
+    say(f"{'':12} {survey.voltage_v:.3f} V; {1000 * survey.reading_s:.1f} ms per reading")
+    preflight.require_sound_cell(survey.voltage_v, plan.cell.limits, instrument)
+    if is_voltmeter:
+        found.warnings += preflight.require_rate(instrument, survey.reading_s, plan.settings.period_s)
+
+
+def _emulator_name(instrument: Instrument) -> str:
+    name = instrument.connection.driver
+    model = instrument.identity.model.lower() if instrument.identity else ""
+    return ":".join([name, *(variant for variant in KINDS[name].variants if model.endswith(variant))])

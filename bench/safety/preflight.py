@@ -1,0 +1,145 @@
+"""The checks before the start that need the instruments: the cell's presence and state, and the rate."""
+
+import math
+import statistics
+from dataclasses import dataclass
+
+from bench.control.clock import Clock
+from bench.errors import InputError, Trip
+from bench.safety.guards import AGREEMENT_V, DEEP_DISCHARGE_MARGIN_V, VOLTAGE_MARGIN_V
+from bench.safety.temperature import charge_refusal, check_temperature, may_charge_at
+from bench.setup.instruments import Instrument, Instruments
+from drivers.errors import ReadingError
+from drivers.roles import Envelope, Regulation, Thermometer
+from estimator.cellfile import Limits
+from profiles.protocol import Protocol
+
+READINGS = 3
+ABSENT_BELOW_V = 0.5
+USABLE_SHARE_OF_PERIOD = 0.9
+
+
+@dataclass(frozen=True)
+class Survey:
+    """One instrument's view of the cell at rest."""
+
+    voltage_v: float
+    reading_s: float
+
+
+def survey(instrument: Instrument, clock: Clock) -> Survey:
+    readings, durations_s = [], []
+    with instrument.refusing_on_error():
+        for attempt in range(READINGS + 1):
+            started_s = clock.now_s()
+            try:
+                readings.append(instrument.power.read())
+            except ReadingError:
+                if attempt > len(readings):
+                    raise
+            durations_s.append(clock.now_s() - started_s)
+    # With nothing attached, an idle SMU just shows its own level.
+    is_alone = instrument.driver.role == "smu" and all(
+        each.regulation is Regulation.VOLTAGE for each in readings
+    )
+    voltage_v = 0.0 if is_alone else statistics.median(reading.voltage_v for reading in readings)
+    return Survey(voltage_v, statistics.median(durations_s))
+
+
+def read_temperature_degc(instruments: Instruments) -> float:
+    thermometer = instruments.thermometer
+    if thermometer is None or not isinstance(thermometer.driver, Thermometer):
+        return math.nan
+    with thermometer.refusing_on_error():
+        return statistics.median(thermometer.driver.read_temperature_degc() for _ in range(READINGS))
+
+
+def require_sound_cell(voltage_v: float, limits: Limits, instrument: Instrument) -> None:
+    seen = f"{instrument.label} reads {voltage_v:.3f} V"
+    if voltage_v < -ABSENT_BELOW_V:
+        raise InputError(f"{seen}: the cell is reversed. Disconnect it and turn it round")
+    if voltage_v < ABSENT_BELOW_V:
+        raise InputError(f"{seen}: the cell is absent or reversed, or a lead or sense lead is off")
+    if voltage_v < limits.min_voltage_v - DEEP_DISCHARGE_MARGIN_V:
+        raise InputError(
+            f"{seen}: the cell is deeply discharged (limit {limits.min_voltage_v:g} V), so unsafe"
+        )
+    if voltage_v > limits.max_voltage_v + VOLTAGE_MARGIN_V:
+        raise InputError(
+            f"{seen}: the cell is over-charged (limit {limits.max_voltage_v:g} V), or another kind"
+        )
+
+
+def require_sound_temperature(temperature_degc: float, limits: Limits, protocol: Protocol | None) -> None:
+    first_step = next(protocol.steps()) if protocol else None
+    opens_with_charge = first_step and not first_step.table and first_step.direction > 0
+    try:
+        check_temperature(temperature_degc, limits)
+        if opens_with_charge and not (
+            math.isnan(temperature_degc) or may_charge_at(temperature_degc, limits)
+        ):
+            raise charge_refusal(temperature_degc, limits)
+    except Trip as trip:
+        raise InputError(str(trip)) from None
+
+
+def require_rate(voltmeter: Instrument, reading_s: float, period_s: float) -> list[str]:
+    """Refuses a rate that can never be held, and warns of one that is lost while the current changes."""
+    usable_s = USABLE_SHARE_OF_PERIOD * period_s
+    if reading_s > usable_s:
+        raise InputError(
+            f"{1 / period_s:g} Hz is too fast: {voltmeter.label} takes {1000 * reading_s:.1f} ms per reading, "
+            f"so this bench holds {_round_down(USABLE_SHARE_OF_PERIOD / reading_s):g} Hz at most"
+        )
+    if reading_s and (busy_s := reading_s + voltmeter.power.set_point_s) > period_s:
+        return [
+            f"{voltmeter.label} is the voltmeter and takes {1000 * busy_s:.0f} ms to set and read, so samples "
+            f"will be missed whenever its current changes; {_round_down(1 / busy_s):g} Hz would miss none"
+        ]
+    return []
+
+
+def bring_up(instruments: Instruments, envelope: Envelope, limits: Limits, clock: Clock) -> dict[str, Survey]:
+    """Set the cut-offs and switch on at zero current. What can see the cell while off looks at it first."""
+    surveys = {}
+    for instrument in instruments.power:
+        with instrument.refusing_on_error():
+            instrument.power.configure(envelope)
+    for instrument in sorted(instruments.power, key=lambda each: not each.power.reads_while_off):
+        driver = instrument.power
+        if not driver.reads_while_off:
+            with instrument.refusing_on_error():
+                driver.switch_on()
+        surveys[instrument.place] = survey(instrument, clock)
+        require_sound_cell(surveys[instrument.place].voltage_v, limits, instrument)
+    voltages_v = [each.voltage_v for each in surveys.values()]
+    if max(voltages_v) - min(voltages_v) > AGREEMENT_V:
+        readings = " and ".join(
+            f"the {place} reads {each.voltage_v:.3f} V" for place, each in surveys.items()
+        )
+        raise InputError(f"{readings}; check that both are wired to the same cell, sense leads too")
+    for instrument in instruments.power:
+        if instrument.power.reads_while_off:
+            with instrument.refusing_on_error():
+                instrument.power.switch_on()
+    return surveys
+
+
+def bench_warnings(instruments: Instruments) -> list[str]:
+    """What this bench lacks, and what that costs."""
+    found = []
+    if not instruments.voltmeter.power.four_wire:
+        found.append(
+            "no four-wire voltmeter: each 10 mOhm of lead adds 10 mV per ampere to the voltage, "
+            "so steps end early and the SOC estimate is biased under load"
+        )
+    if not instruments.thermometer:
+        found.append("no temperature probe: no temperature limit is checked, and the estimator assumes 25 °C")
+    for instrument in instruments.power:
+        if risk := instrument.power.unattended_risk:
+            found.append(f"if the PC dies, {instrument.label} may drain the cell: {risk}")
+    return found
+
+
+def _round_down(rate_hz: float) -> float:
+    return math.floor(rate_hz) if rate_hz >= 10 else math.floor(10 * rate_hz) / 10

@@ -1,0 +1,138 @@
+"""The watching process. If the loop dies or freezes, it ends the loop and switches everything off."""
+
+import importlib
+import os
+import queue
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bench.control.clock import RealClock
+from bench.errors import InputError
+from bench.runs.folder import RunFolder
+from bench.safety.heartbeat import BEAT, BEAT_PERIOD_S, DONE, MOST_SILENT_BEATS, STOP, TAKE_OVER
+from bench.safety.notify import notify
+from bench.safety.shutdown import OffReport, switch_off
+from bench.safety.signals import stop_signals
+from bench.setup.benchfile import BenchFile
+from bench.setup.claims import end_process
+from bench.setup.instruments import Instruments
+
+RETRY_PERIOD_S = 2.0
+DIED = "the run's process died (it was killed, or it crashed)"
+FROZE = "the run's process froze, and the watchdog ended it"
+
+
+class Watchdog:
+    def __init__(self, folder: RunFolder, loop: psutil.Process) -> None:
+        # All that switching off needs is loaded now: later, the disk may be what has failed.
+        importlib.import_module("drivers.links.visa")
+        self._folder = folder
+        self._loop = loop
+        self._record = folder.read_record()
+        self._bench = BenchFile.model_validate(self._record["bench"])
+        self._instruments = Instruments(self._bench)
+        self._messages: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._is_asked_to_stop = False
+
+    def run(self) -> None:
+        threading.Thread(target=self._listen, daemon=True).start()
+        verdict = self._watch()
+        if verdict == DONE:
+            return
+        if verdict == TAKE_OVER:
+            self._record = self._folder.read_record()
+        else:
+            self._rescue(FROZE if verdict is None else DIED)
+        if not self._record["outputs_off"]:
+            self._keep_trying()
+
+    def ask_to_stop(self, _signal_name: str) -> None:
+        """Stops the run, not the watch over it."""
+        self._is_asked_to_stop = True
+        tell_loop(STOP)
+
+    def _listen(self) -> None:
+        with suppress(OSError):
+            while message := os.read(0, 1):
+                self._messages.put(message)
+        self._messages.put(b"")
+
+    def _watch(self) -> bytes | None:
+        """The loop's last word: empty if it died, None if it fell silent."""
+        silent_beats: int | None = None  # no current flows before the first beat
+        while silent_beats is None or silent_beats < MOST_SILENT_BEATS:
+            tell_loop(BEAT)
+            try:
+                if (message := self._messages.get(timeout=BEAT_PERIOD_S)) != BEAT:
+                    return message
+                silent_beats = 0
+            except queue.Empty:
+                silent_beats = None if silent_beats is None else silent_beats + 1
+        return None
+
+    def _rescue(self, what_happened: str) -> None:
+        end_process(self._loop)  # some instruments take one client only
+        with self._instruments:
+            with suppress(InputError, OSError):
+                self._instruments.claim()
+            report = switch_off(self._instruments.power, RealClock())
+        with suppress(OSError, InputError):
+            self._record = self._folder.read_record()
+        facts: dict[str, Any] = {}
+        if self._record["status"] == "running":  # else the loop lived to tell its own story
+            reason = f"{what_happened}. {report.alarm}" if report.unconfirmed else what_happened
+            cause = "frozen-loop" if what_happened == FROZE else "killed"
+            facts = {"status": "crashed", "cause": cause, "reason": reason, "ended_unix_s": time.time()}
+        self._publish(report, facts, "crash", what_happened)
+
+    def _keep_trying(self) -> None:
+        give_up_s = time.monotonic() + self._bench.safety.off_retry_s
+        while time.monotonic() < give_up_s and not self._is_asked_to_stop:
+            time.sleep(RETRY_PERIOD_S)
+            try:
+                if self._folder.read_record()["resumes"] != self._record["resumes"]:
+                    return
+                with Instruments(self._bench) as instruments:
+                    instruments.claim(patience_s=RETRY_PERIOD_S)
+                    in_doubt = [
+                        each for each in instruments.power if each.place not in self._record["off_unix_s"]
+                    ]
+                    report = switch_off(in_doubt, RealClock(), patience_s=0.5)
+            except InputError:  # the run folder is gone, or someone else now looks after the bench
+                return
+            if not report.unconfirmed:
+                reason = self._record["reason"].partition(" OFF IS NOT")[0] + " Off was confirmed only later."
+                self._publish(report, {"reason": reason}, "off", "the outputs are now confirmed off")
+                return
+
+    def _publish(self, report: OffReport, facts: dict[str, Any], kind: str, message: str) -> None:
+        off_unix_s = self._record["off_unix_s"] | report.confirmed_unix_s
+        self._record |= facts | {"outputs_off": not report.unconfirmed, "off_unix_s": off_unix_s}
+        with suppress(OSError):
+            self._folder.free_reserve()
+            self._folder.write_record(self._record)
+            self._folder.append_event(kind, message)
+            if report.unconfirmed:
+                self._folder.append_event("alarm", report.alarm)
+        notify(self._folder, self._record)
+
+
+def tell_loop(message: bytes) -> None:
+    with suppress(OSError):
+        os.write(1, message)
+
+
+def main() -> None:
+    watchdog = Watchdog(RunFolder(Path(sys.argv[1])), psutil.Process(int(sys.argv[2])))
+    with stop_signals(watchdog.ask_to_stop):
+        watchdog.run()
+
+
+if __name__ == "__main__":
+    main()

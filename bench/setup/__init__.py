@@ -1,0 +1,1 @@
+"""Describes a bench, real or simulated, and connects to it."""

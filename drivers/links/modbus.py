@@ -1,0 +1,148 @@
+"""Modbus RTU and TCP through pymodbus, with no retries and no late reply taken for the next answer."""
+
+import logging
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from typing import Any
+
+from pymodbus import FramerType, ModbusException
+from pymodbus.client import ModbusBaseSyncClient, ModbusTcpClient
+from pymodbus.pdu import ModbusPDU
+from pymodbus.transport import CommParams, CommType
+
+from drivers.errors import DeviceError, LinkError
+from drivers.links.ports import BytePort, drain
+
+logging.getLogger("pymodbus").addHandler(logging.NullHandler())  # failures are raised instead
+
+GATEWAY_EXCEPTIONS = (0x0A, 0x0B)  # the gateway is there, the device behind it did not answer
+MOST_STALE_REPLIES = 4
+
+
+class RtuClient(ModbusBaseSyncClient):
+    """pymodbus on our own port, which a device with other framing may share."""
+
+    def __init__(self, port: BytePort, timeout_s: float) -> None:
+        parameters = CommParams(comm_type=CommType.SERIAL, timeout_connect=timeout_s)
+        super().__init__(FramerType.RTU, 0, parameters, None, None, None)
+        self.lock = port.lock
+        self._port = port
+        self._timeout_s = timeout_s
+
+    def connect(self) -> bool:
+        self._port.open()
+        return True
+
+    def close(self) -> None:
+        self._port.close()
+
+    def send(self, request: bytes, addr: tuple[Any, ...] | None = None) -> int:
+        self._port.discard_input()
+        self._port.write(request)
+        return len(request)
+
+    def recv(self, size: int | None) -> bytes:
+        return self._port.read_some(self._timeout_s)
+
+    def drain(self) -> None:
+        drain(self._port)
+
+
+class TcpClient(ModbusTcpClient):
+    def __init__(self, host: str, port: int, timeout_s: float) -> None:
+        super().__init__(host, port=port, timeout=timeout_s, retries=0)
+        self.lock: AbstractContextManager[object] = threading.RLock()
+
+    def drain(self) -> None:
+        """Transaction numbers already sort out late replies."""
+
+
+class ModbusLink:
+    """One device on a line.
+
+    RTU replies do not say what they answer. So after any failure the link repeats `marker`, a read whose
+    length no other request of the driver has, until a reply of that length shows that the backlog is gone.
+    """
+
+    def __init__(self, client: RtuClient | TcpClient, unit: int) -> None:
+        self.unit = unit
+        self.marker = (0, 1)
+        """Address and count; each driver sets its own."""
+        self._client = client
+        self._in_step = False
+
+    def close(self) -> None:
+        with self._client.lock:
+            self._client.close()
+
+    def read_registers(self, address: int, count: int = 1) -> list[int]:
+        self._synchronise()
+        registers = self._request(self._client.read_holding_registers, 3, address, count=count).registers
+        if len(registers) != count:
+            raise self._failed(f"{len(registers)} registers came back for a read of {count}")
+        return list(registers)
+
+    def read_coil(self, address: int) -> bool:
+        self._synchronise()
+        return bool(self._request(self._client.read_coils, 1, address, count=1).bits[0])
+
+    def write_coil(self, address: int, value: bool) -> None:
+        self._synchronise()
+        self._request(self._client.write_coil, 5, address, value=value)
+
+    def write_register(self, address: int, value: int, *, urgent: bool = False) -> None:
+        """An `urgent` write goes out even while replies may be out of step."""
+        if not urgent:
+            self._synchronise()
+        self._request(self._client.write_register, 6, address, value=value)
+
+    def write_registers(self, address: int, values: list[int], *, urgent: bool = False) -> None:
+        if not urgent:
+            self._synchronise()
+        self._request(self._client.write_registers, 16, address, values=values)
+
+    def _synchronise(self) -> None:
+        if self._in_step:
+            return
+        address, count = self.marker
+        with self._client.lock:
+            for _ in range(MOST_STALE_REPLIES):
+                with suppress(_WrongReply):
+                    reply = self._request(self._client.read_holding_registers, 3, address, count=count)
+                    if len(reply.registers) == count:
+                        self._client.drain()
+                        self._in_step = True
+                        return
+        raise self._failed("its replies do not match the requests")
+
+    def _request(
+        self, call: Callable[..., Any], function: int, address: int, **arguments: object
+    ) -> ModbusPDU:
+        with self._client.lock:
+            try:
+                reply: ModbusPDU = call(address, device_id=self.unit, **arguments)
+            except LinkError as error:
+                raise self._failed(str(error)) from error
+            except (ModbusException, OSError) as error:
+                if isinstance(self._client, TcpClient):
+                    if not self._client.connected:
+                        raise self._failed("no connection") from error
+                    self.close()
+                raise self._failed(f"no valid reply from unit {self.unit}") from error
+        if reply.function_code == function:
+            return reply
+        if reply.function_code != function | 0x80:
+            self._in_step = False
+            raise _WrongReply(f"function {reply.function_code} came back for function {function}")
+        if reply.exception_code in GATEWAY_EXCEPTIONS:
+            raise self._failed(f"the gateway got no reply from unit {self.unit}")
+        raise DeviceError(f"it refused address {address:#06x} with Modbus exception {reply.exception_code}")
+
+    def _failed(self, cause: str) -> LinkError:
+        self._in_step = False
+        return LinkError(cause)
+
+
+class _WrongReply(LinkError):
+    pass

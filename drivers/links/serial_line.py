@@ -1,0 +1,65 @@
+"""A serial port (or pyserial URL) as a port for binary frames."""
+
+import threading
+import time
+from contextlib import AbstractContextManager, suppress
+
+import serial
+
+from drivers.errors import LinkError
+
+POLL_S = 0.02
+SHORTEST_GAP_S = 0.005  # a Maynuo load needs 4 ms after a write even at 115200 baud
+GAP_BITS = 35  # Modbus RTU frames are parted by 3.5 characters
+
+
+class SerialLine:
+    def __init__(self, device: str, baud: int) -> None:
+        self.lock: AbstractContextManager[object] = threading.RLock()
+        self._device = device
+        self._baud = baud
+        self._gap_s = max(SHORTEST_GAP_S, GAP_BITS / baud)
+        self._quiet_at_s = 0.0
+        self._port = serial.Serial()
+
+    def open(self) -> None:
+        if self._port.is_open:
+            return
+        try:
+            self._port = serial.serial_for_url(
+                self._device, baudrate=self._baud, timeout=POLL_S, write_timeout=1.0, exclusive=True
+            )
+        except Exception as error:  # pyserial lets termios.error and ValueError through
+            raise LinkError(f"cannot open the port ({error})") from error
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self._port.close()
+
+    def write(self, message: bytes) -> None:
+        time.sleep(max(0.0, self._quiet_at_s - time.perf_counter()))
+        try:
+            self._port.write(message)
+        except OSError as error:
+            raise self._failed(error) from error
+
+    def read_some(self, timeout_s: float) -> bytes:
+        deadline_s = time.perf_counter() + timeout_s
+        try:
+            while not (received := self._port.read(max(1, self._port.in_waiting))):
+                if time.perf_counter() >= deadline_s:
+                    break
+        except OSError as error:
+            raise self._failed(error) from error
+        self._quiet_at_s = time.perf_counter() + self._gap_s
+        return received
+
+    def discard_input(self) -> None:
+        try:
+            self._port.reset_input_buffer()
+        except Exception as error:  # termios.error is no OSError
+            raise self._failed(error) from error
+
+    def _failed(self, error: Exception) -> LinkError:
+        self.close()  # an unplugged adapter comes back only through a fresh open
+        return LinkError(f"the port failed ({error})")

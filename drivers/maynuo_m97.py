@@ -1,0 +1,110 @@
+"""Maynuo M97xx electronic loads, over Modbus.
+
+The load runs in battery-test mode, the only one in which it is known to stop at an end voltage by itself.
+"""
+
+import math
+import struct
+
+from drivers.errors import DeviceError, ReadingError
+from drivers.links.modbus import ModbusLink
+from drivers.roles import Envelope, Identity, Load, Ratings, Reading, Regulation
+
+MODELS = {28: "M9710", 101: "M9812"}
+REMOTE_CONTROL, REMOTE_SENSE, INPUT_STATE = 0x0500, 0x0503, 0x0510
+TRIP_COILS = {
+    0x0520: "over-current",
+    0x0521: "over-voltage",
+    0x0522: "over-power",
+    0x0523: "overheating",
+    0x0524: "reversed polarity",
+}
+COMMAND, LEVEL, END_VOLTAGE, MAXIMA, READINGS, MODEL = 0x0A00, 0x0A01, 0x0A2E, 0x0A34, 0x0B00, 0x0B06
+BATTERY_TEST, INPUT_ON, INPUT_OFF = 38, 42, 43
+
+
+class MaynuoM97(Load):
+    link_kind = "modbus"
+    set_point_s = 0.12
+    connection_hint = "its serial adapter stays mute with the wrong handshake setting"
+
+    def __init__(self, link: ModbusLink, *, four_wire: bool = False, model_code: int | None = None) -> None:
+        super().__init__(four_wire)
+        self._link = link
+        self._model_code = model_code
+        self._has_cut_off = False
+        link.marker = (MODEL, 1)
+
+    def identify(self) -> Identity:
+        code, version = self._link.read_registers(MODEL, 2)
+        if code not in MODELS and code != self._model_code:
+            raise DeviceError(
+                f"its model code is {code}, which this driver does not know; "
+                f"if it is a Maynuo M97xx, add options.model_code = {code}"
+            )
+        current_a, voltage_v, power_w = (self._read_floats(MAXIMA + 2 * index, 1)[0] for index in range(3))
+        self.ratings = Ratings(0, current_a, voltage_v, power_w, 0.001, 0.001)
+        return Identity(f"Maynuo {MODELS.get(code, f'model {code}')}", firmware=str(version))
+
+    def configure(self, envelope: Envelope) -> None:
+        self.switch_off()
+        self.forget_settings()
+        for name, coil, enabled in (
+            ("remote control", REMOTE_CONTROL, True),
+            ("remote sense", REMOTE_SENSE, self.four_wire),
+        ):
+            self._set_coil(name, coil, enabled)
+        self._write_float(END_VOLTAGE, envelope.floor_v)
+        self.expect("end voltage", lambda: self._read_floats(END_VOLTAGE, 1)[0], envelope.floor_v, 0.001)
+        self.set_current(0, envelope.floor_v)
+
+    def switch_on(self) -> None:
+        self._link.write_registers(COMMAND, [INPUT_ON])
+        if self.is_off():
+            self.raise_errors()
+            raise DeviceError("its input did not switch on")
+        self._has_cut_off = False
+
+    def read(self) -> Reading:
+        voltage_v, current_a = self._read_floats(READINGS, 2)
+        if not math.isfinite(voltage_v + current_a):
+            raise ReadingError("the reading is not a number")
+        if self._level_a and current_a < self._level_a / 2 and self.is_off():
+            self.verify()  # tells the end voltage from a trip or a power cycle
+            self._has_cut_off = True
+            return Reading(voltage_v, -current_a, Regulation.CUT_OFF)
+        return Reading(voltage_v, -current_a)
+
+    def raise_errors(self) -> None:
+        if trips := [name for coil, name in TRIP_COILS.items() if self._link.read_coil(coil)]:
+            raise DeviceError(f"it tripped: {', '.join(trips)}")
+
+    def switch_off(self) -> None:
+        self._has_cut_off, self._level_a = False, None
+        self._link.write_registers(COMMAND, [INPUT_OFF], urgent=True)
+
+    def is_off(self) -> bool:
+        return not self._link.read_coil(INPUT_STATE)
+
+    def _write_level(self, level_a: float) -> None:
+        self._write_float(LEVEL, level_a)
+
+    def _read_level(self) -> float:
+        return self._read_floats(LEVEL, 1)[0]
+
+    def _apply_level(self) -> None:
+        # Not command 1 (constant current), which may cancel the end voltage.
+        self._link.write_registers(COMMAND, [BATTERY_TEST])
+        if self._has_cut_off:
+            self.switch_on()
+
+    def _set_coil(self, name: str, coil: int, enabled: bool) -> None:
+        self._link.write_coil(coil, enabled)
+        self.expect(name, lambda: self._link.read_coil(coil), enabled)
+
+    def _read_floats(self, address: int, count: int) -> tuple[float, ...]:
+        words = self._link.read_registers(address, 2 * count)
+        return struct.unpack(f">{count}f", struct.pack(f">{2 * count}H", *words))
+
+    def _write_float(self, address: int, value: float) -> None:
+        self._link.write_registers(address, list(struct.unpack(">2H", struct.pack(">f", value))))

@@ -1,0 +1,198 @@
+"""The roles an instrument can play, and what a driver must provide for each. Charge is positive."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, Literal, NamedTuple
+
+from drivers.errors import DeviceError
+
+Role = Literal["smu", "supply", "load", "thermometer"]
+LinkKind = Literal["scpi", "modbus", "serial"]
+
+
+@dataclass(frozen=True)
+class Identity:
+    model: str
+    serial: str = ""
+    firmware: str = ""
+
+    def __str__(self) -> str:
+        details = {"serial": self.serial, "firmware": self.firmware}
+        return ", ".join([self.model, *(f"{name} {text}" for name, text in details.items() if text)])
+
+
+@dataclass(frozen=True)
+class Ratings:
+    max_charge_a: float
+    max_discharge_a: float
+    max_voltage_v: float
+    max_power_w: float
+    current_resolution_a: float
+    voltage_resolution_v: float
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """What a run may ask of the cell. Drivers choose ranges and set their own cut-offs from it."""
+
+    floor_v: float
+    ceiling_v: float
+    max_charge_a: float
+    max_discharge_a: float
+    sample_period_s: float = 1.0
+
+
+class Regulation(Enum):
+    CURRENT = "current"
+    VOLTAGE = "voltage"
+    """The instrument holds its voltage bound, so less current flows than was set."""
+    CUT_OFF = "cut-off"
+    """The instrument saw the floor voltage and switched itself off."""
+
+
+class Reading(NamedTuple):
+    voltage_v: float
+    current_a: float
+    regulation: Regulation = Regulation.CURRENT
+
+
+class Driver(ABC):
+    """Built as `Driver(link, **options)`. Building one sends nothing."""
+
+    role: ClassVar[Role]
+    link_kind: ClassVar[LinkKind]
+    default_baud: ClassVar[int] = 9600
+    connection_hint: ClassVar[str] = ""
+    """Model-specific causes of a failed connection."""
+
+    @abstractmethod
+    def identify(self) -> Identity:
+        """Only reads. Raises DeviceError unless this is a model that the driver knows."""
+
+
+class Thermometer(Driver):
+    @abstractmethod
+    def read_temperature_degc(self) -> float:
+        """Raises ReadingError when no probe is attached."""
+
+
+class PowerDriver(Driver):
+    """An SMU, a supply or a load.
+
+    A run calls `identify`, `configure` and `switch_on`, then `set_current` and `read`, and last `switch_off`.
+    """
+
+    ratings: Ratings
+    """Known once `identify` has run."""
+    set_point_s: ClassVar[float]
+    """How long a change of current takes."""
+    reads_while_off: ClassVar[bool] = True
+    unattended_risk: ClassVar[str | None] = None
+    """Why this instrument alone cannot keep the cell within its voltage limits, if it cannot."""
+
+    def __init__(self, four_wire: bool) -> None:
+        self.four_wire = four_wire
+        self._checks: dict[str, Callable[[], None]] = {"errors": self.raise_errors}
+        self._audits = 0
+
+    @abstractmethod
+    def configure(self, envelope: Envelope) -> None:
+        """With the output off, set zero current, ranges and cut-offs, and read each back."""
+
+    @abstractmethod
+    def switch_on(self) -> None: ...
+
+    @abstractmethod
+    def set_current(self, current_a: float, voltage_v: float) -> None:
+        """Drive `current_a`, tapering at `voltage_v` if the instrument can. Returns once it has taken effect.
+
+        Raises DeviceError for a value outside the ratings. After a LinkError it first reads what is set.
+        """
+
+    @abstractmethod
+    def read(self) -> Reading: ...
+
+    @abstractmethod
+    def switch_off(self) -> None:
+        """Asks nothing first, and works without `identify` or `configure`."""
+
+    @abstractmethod
+    def is_off(self) -> bool:
+        """Whether the instrument itself says that it passes no current. Works without `identify`."""
+
+    def raise_errors(self) -> None:
+        """Raise DeviceError for a queued error or a tripped protection."""
+        return
+
+    def verify(self) -> None:
+        """Read back every setting made so far, as after a link fault."""
+        for check in self._checks.values():
+            check()
+
+    def audit(self) -> None:
+        """Read back the next setting in turn, so that no sample waits long for it."""
+        checks = list(self._checks.values())
+        self._audits += 1
+        checks[self._audits % len(checks)]()
+
+    def expect(
+        self, name: str, read: Callable[[], float | str], wanted: float | str, within: float = 0
+    ) -> None:
+        """Check a setting now, and again in `verify` and `audit`."""
+        self._checks[name] = lambda: require(name, read(), wanted, within)
+        self._checks[name]()
+
+    def forget_settings(self) -> None:
+        self._checks = {"errors": self.raise_errors}
+
+    def require_within_ratings(self, current_a: float) -> None:
+        lowest_a, highest_a = -self.ratings.max_discharge_a, self.ratings.max_charge_a
+        if not lowest_a <= current_a <= highest_a:
+            raise DeviceError(f"{current_a:g} A is outside its rating of {lowest_a + 0:g} to {highest_a:g} A")
+
+
+class Load(PowerDriver):
+    """The set-point logic that all loads share. A model supplies `_write_level` and `_read_level`."""
+
+    role = "load"
+    _level_a: float | None = None  # None while a write may or may not have arrived
+
+    @abstractmethod
+    def _write_level(self, level_a: float) -> None: ...
+
+    @abstractmethod
+    def _read_level(self) -> float | None:
+        """None if the instrument cannot tell."""
+
+    def _apply_level(self) -> None:
+        """For models on which a new level waits for a command."""
+        return
+
+    def set_current(self, current_a: float, voltage_v: float) -> None:
+        self.require_within_ratings(current_a)
+        resolution_a = self.ratings.current_resolution_a
+        level_a = abs(round(current_a / resolution_a)) * resolution_a
+        if level_a == self._level_a:
+            return
+        held_a = self._read_level() if self._level_a is None else self._level_a
+        self._level_a = None
+        if held_a is None or abs(held_a - level_a) > resolution_a / 2:
+            self._write_level(level_a)
+            if (held_a := self._read_level()) is not None:
+                require("current set-point", held_a, level_a, resolution_a)
+        self._apply_level()
+        self._level_a = level_a
+
+    def forget_settings(self) -> None:
+        super().forget_settings()
+        self._level_a = None
+
+
+def require(name: str, found: float | str, wanted: float | str, within: float = 0) -> None:
+    if isinstance(found, str) or isinstance(wanted, str):
+        if found != wanted:
+            raise DeviceError(f"{name} reads back as {found}, not {wanted}")
+    elif not abs(found - wanted) <= within:
+        raise DeviceError(f"{name} reads back as {found:g}, not {wanted:g}")

@@ -1,0 +1,70 @@
+"""Siglent SDL1020X and SDL1030X electronic loads."""
+
+from drivers.errors import DeviceError
+from drivers.links.scpi import ScpiLink
+from drivers.roles import Envelope, Identity, Load, Ratings, Reading
+from drivers.scpi_driver import ScpiDriver
+
+POWER_W = {"SDL1020X": 200, "SDL1030X": 300}
+LOW_RANGE_A, HIGH_RANGE_A = 5, 30
+
+
+class SiglentSdl1000x(ScpiDriver, Load):
+    set_point_s = 0.22
+    error_query = "SYST:ERR?"
+    connection_hint = "it takes one client at a time, so close other programs; raw sockets use port 5025"
+
+    def __init__(self, link: ScpiLink, *, four_wire: bool = False) -> None:
+        super().__init__(link, four_wire)
+
+    def identify(self) -> Identity:
+        maker, model, serial, firmware = self._link.synchronise()
+        power_w = POWER_W.get(model.removesuffix("-E"))
+        if not maker.upper().startswith("SIGLENT") or power_w is None:
+            raise DeviceError(f"it is a {maker} {model}, not a Siglent SDL1020X or SDL1030X")
+        self.ratings = Ratings(0, HIGH_RANGE_A, 36, power_w, 0.001, 0.001)
+        return Identity(f"Siglent {model}", serial, firmware)
+
+    def configure(self, envelope: Envelope) -> None:
+        self.switch_off()
+        self.forget_settings()
+        self._link.clear_errors(self.error_query)  # the queue outlives connections
+        self._set_word("mode", ":SOUR:FUNC", "CURR", reads_as="CURRENT")
+        self.expect("battery mode", lambda: self._read_word(":BATT:FUNC"), "OFF")
+        range_a = LOW_RANGE_A if envelope.max_discharge_a <= LOW_RANGE_A else HIGH_RANGE_A
+        self._set_number("current range", ":CURR:IRANG", range_a)
+        self._set_number("voltage range", ":CURR:VRANG", self.ratings.max_voltage_v)
+        self.set_current(0, envelope.floor_v)
+        self._set_switch("remote sense", "SYST:SENS", self.four_wire)
+        # With the latch on, the load would sink straight through its cut-off.
+        self._set_switch("cut-off latch", ":VOLT:LATC", False)
+        self._set_number("cut-off voltage", ":VOLT:LEV:ON", round(envelope.floor_v, 3))
+        trip_a = min(round(1.1 * envelope.max_discharge_a + 0.1, 2), HIGH_RANGE_A)
+        self._set_number("over-current level", ":CURR:PROT:LEV", trip_a)
+        self._set_number("over-current delay", ":CURR:PROT:DEL", 0.1)
+        self._set_switch("over-current protection", ":CURR:PROT:STAT", True)
+
+    def switch_on(self) -> None:
+        self._set_switch("input", ":INP", True)
+
+    def read(self) -> Reading:
+        current_a = -self._link.measurement("MEAS:CURR?")
+        return Reading(self._link.measurement("MEAS:VOLT?"), current_a)
+
+    def switch_off(self) -> None:
+        self._link.write(":INP OFF")
+
+    def is_off(self) -> bool:
+        return self._read_word(":INP") == "OFF"
+
+    def _write_level(self, level_a: float) -> None:
+        self._command(f":CURR {level_a:.3f}")
+
+    def _read_level(self) -> float:
+        return self._link.number(":CURR?")
+
+    def _command(self, command: str) -> None:
+        # Settings sent in a burst overrun its input buffer.
+        self._link.write(command)
+        if (reply := self._link.query("*OPC?")) != "1":
+            raise self._link.garbled("*OPC?", reply)

@@ -1,0 +1,104 @@
+"""A set of emulators on one rig, built from names such as `keithley-2460` or `kunkin-kp184:old`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from drivers.sim.emulator import Emulator, PowerEmulator
+from drivers.sim.faults import CELL_FAULTS, OUTPUT_FAULTS, PROBE_FAULTS, Fault
+from drivers.sim.keithley_2460 import Keithley2460Emulator
+from drivers.sim.kunkin_kp184 import KunkinKp184Emulator
+from drivers.sim.maynuo_m97 import MaynuoM97Emulator
+from drivers.sim.r4dcb08 import R4dcb08Emulator
+from drivers.sim.riden_rd60xx import MODELS as RIDEN_MODELS
+from drivers.sim.riden_rd60xx import RidenRd60xxEmulator
+from drivers.sim.rig import Rig
+from drivers.sim.rigol_dl3000 import RigolDl3000Emulator
+from drivers.sim.siglent_sdl1000x import SiglentSdl1000xEmulator
+
+DEFAULT_INSTRUMENTS = ("keithley-2460", "siglent-sdl1000x", "r4dcb08")
+
+
+@dataclass(frozen=True)
+class Kind:
+    emulator: Callable[..., Emulator]
+    wires: tuple[str, ...]
+    """`tcp`, `serial`, or `bus`: the RS-485 line that all `bus` devices share. The first is the default."""
+    variants: tuple[str, ...] = ()
+
+
+KINDS = {
+    "keithley-2460": Kind(Keithley2460Emulator, ("tcp",), ("2460", "2461", "2450")),
+    "siglent-sdl1000x": Kind(SiglentSdl1000xEmulator, ("tcp",)),
+    "rigol-dl3000": Kind(RigolDl3000Emulator, ("serial", "tcp")),
+    "maynuo-m97": Kind(MaynuoM97Emulator, ("serial", "tcp", "bus")),
+    "kunkin-kp184": Kind(KunkinKp184Emulator, ("serial", "bus"), ("new", "old")),
+    "riden-rd60xx": Kind(RidenRd60xxEmulator, ("serial", "tcp", "bus"), tuple(RIDEN_MODELS)),
+    "r4dcb08": Kind(R4dcb08Emulator, ("serial", "tcp", "bus")),
+}
+
+
+class EmulatedBench:
+    """Raises ValueError for names that make no bench."""
+
+    def __init__(self, rig: Rig, instruments: Sequence[str] = DEFAULT_INSTRUMENTS) -> None:
+        self.rig = rig
+        self.emulators: dict[str, Emulator] = {}
+        """By place: `source`, `load`, `thermometer`."""
+        self.wires: dict[str, str] = {}
+        for instrument in instruments:
+            self._add(*instrument.strip().lower().split(":"))
+        if not rig.terminals:
+            raise ValueError("a bench needs a source or a load")
+
+    def _add(self, name: str, *choices: str) -> None:
+        if name not in KINDS:
+            raise ValueError(f"there is no emulator {name!r}; choose from {', '.join(KINDS)}")
+        kind = KINDS[name]
+        wires = [choice for choice in choices if choice in kind.wires]
+        variants = [choice for choice in choices if choice in kind.variants]
+        if len(wires[:1] + variants[:1]) != len(choices):
+            raise ValueError(
+                f"{name} takes one wire and one variant of: {', '.join(kind.wires + kind.variants)}"
+            )
+        emulator: Any = kind.emulator(self.rig, *variants)
+        if emulator.place in self.emulators:
+            raise ValueError(
+                f"a bench has one {emulator.place}, not {self.emulators[emulator.place].name} and {name}"
+            )
+        wire = (wires or kind.wires)[0]
+        if wire == "bus":
+            emulator.unit = 1 + list(self.wires.values()).count("bus")
+        self.emulators[emulator.place] = emulator
+        self.wires[emulator.place] = wire
+
+    def inject(self, fault: Fault) -> None:
+        """Start the fault `fault.start_s` from now."""
+        if fault.kind in CELL_FAULTS:
+            start = partial(self.rig.set_cell_fault, fault.kind, True)
+            end = partial(self.rig.set_cell_fault, fault.kind, False)
+        else:
+            emulator = self._target(fault)
+            start, end = partial(emulator.start_fault, fault), partial(emulator.end_fault, fault)
+        self.rig.catch_up()
+        self.rig.schedule(self.rig.time_s + fault.start_s, start)
+        # A late reply's duration is its delay, counted from the next question.
+        if fault.duration_s and fault.kind != "late":
+            self.rig.schedule(self.rig.time_s + fault.start_s + fault.duration_s, end)
+
+    def _target(self, fault: Fault) -> Emulator:
+        candidates = list(self.emulators.values())
+        if fault.kind in OUTPUT_FAULTS:
+            candidates = [emulator for emulator in candidates if isinstance(emulator, PowerEmulator)]
+        elif fault.kind in PROBE_FAULTS:
+            candidates = [
+                e for e in reversed(candidates) if isinstance(e, R4dcb08Emulator | RidenRd60xxEmulator)
+            ]
+        for emulator in candidates:
+            if fault.target in (None, emulator.place, emulator.name):
+                return emulator
+        places = ", ".join(emulator.place for emulator in candidates) or "nothing"
+        raise ValueError(
+            f"on this bench the fault {fault.kind} can strike {places}, not {fault.target or 'it'}"
+        )

@@ -1,0 +1,168 @@
+"""What every emulator shares: a place on the rig, sensor noise and the fault switch.
+
+Throughout this package, "ASSUMED" marks behaviour that no source for the real instrument confirms.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from drivers.sim.faults import Fault
+from drivers.sim.rig import Rig, Terminal
+
+LEAD_OHM = 0.01  # ASSUMED: half a metre of lead each way, with its contacts
+SPIKE_V = (-1.6, 1.2)
+SPIKE_DEGC = 85.0  # what a DS18B20 reports after a brown-out
+
+
+class Emulator(ABC):
+    name: ClassVar[str]
+    """The driver that it answers to."""
+    place: ClassVar[str]
+    """`source`, `load` or `thermometer`."""
+    baud: ClassVar[int] = 9600
+    takes_one_client: ClassVar[bool] = False
+
+    def __init__(self, rig: Rig) -> None:
+        self.rig = rig
+        self.faults: dict[str, Fault] = {}
+        self.stalled_until_s = -math.inf
+        self.serial_number = rig.random.randrange(10**6, 10**7)
+        self._last_degc = math.nan
+        self.power_up()
+
+    @abstractmethod
+    def power_up(self) -> None: ...
+
+    @abstractmethod
+    def handle(self, message: bytes) -> bytes:
+        """Act on one message and return the reply, which may be empty."""
+
+    @abstractmethod
+    def timing_s(self, message: bytes) -> tuple[float, float]:
+        """The time until a message acts, and from then until its reply."""
+
+    def overrun(self, message: bytes, previous: bytes) -> bytes:
+        """What is left of a message that arrived while `previous` was still being worked on."""
+        return message
+
+    @property
+    def is_unreachable(self) -> bool:
+        return "disconnect" in self.faults or "power-cycle" in self.faults
+
+    def start_fault(self, fault: Fault) -> None:
+        self.faults[fault.kind] = fault
+        if fault.kind == "power-cycle":
+            self.power_up()
+
+    def end_fault(self, fault: Fault) -> None:
+        if self.faults.get(fault.kind) is fault:
+            del self.faults[fault.kind]
+
+    def respond(self, message: bytes) -> bytes:
+        self.rig.catch_up()
+        if not self.faults:
+            return self.handle(message)
+        if self.is_unreachable or not (reply := self.handle(message)):
+            return b""
+        if late := self.faults.pop("late", None):
+            self.stalled_until_s = self.rig.time_s + late.duration_s
+        if self._strikes("drop"):
+            return b""
+        if self._strikes("partial"):
+            return reply[: max(1, len(reply.rstrip(b"\n0")) // 2)]
+        if self._strikes("garble"):
+            hit = self.rig.random.randrange(max(1, len(reply.rstrip(b"\n0"))))
+            return reply[:hit] + bytes([reply[hit] ^ 0x80]) + reply[hit + 1 :]
+        return reply
+
+    def probe_degc(self) -> float | None:
+        """What a probe on the cell reads; None if it has come off."""
+        temperature_degc = self.rig.cell.temperature_degc + self.rig.random.gauss(0, 0.03)
+        if self.faults:
+            if self._strikes("probe-lost") or (self.place == "thermometer" and self._strikes("overflow")):
+                return None
+            if self.place == "thermometer" and self._strikes("spike"):
+                return SPIKE_DEGC
+            if "frozen" in self.faults and not math.isnan(self._last_degc):
+                return self._last_degc
+        self._last_degc = temperature_degc
+        return temperature_degc
+
+    def _strikes(self, kind: str) -> bool:
+        """Whether this fault is on. One without a duration strikes once."""
+        fault = self.faults.get(kind)
+        if fault and not fault.duration_s:
+            del self.faults[kind]
+        return fault is not None
+
+
+class PowerEmulator(Emulator):
+    noise_v: ClassVar[float] = 0.0004  # ASSUMED, as is all sensor noise
+    noise_a: ClassVar[float] = 0.0004
+
+    def __init__(self, rig: Rig) -> None:
+        self.terminal = Terminal()
+        self.is_on = False
+        self.four_wire = False
+        self._last_v: float | None = None
+        self._last_a: float | None = None
+        rig.terminals.append(self.terminal)
+        super().__init__(rig)
+
+    @abstractmethod
+    def demand(self) -> tuple[float, float, float]:
+        """Lowest current, highest current and target voltage, as the settings stand."""
+
+    def switch(self, on: bool) -> None:
+        if "stuck" not in self.faults:
+            self.is_on = on
+
+    def apply_settings(self) -> None:
+        if "stuck" in self.faults:
+            return
+        terminal = self.terminal
+        terminal.lowest_a, terminal.highest_a, terminal.target_v = self.demand()
+        terminal.sense_ohm = 0.0 if self.four_wire else LEAD_OHM
+        if self.four_wire and terminal.target_v > 0 and "sense-lost" in self.faults:
+            terminal.target_v = 1e3  # it sees no voltage, so it pulls up as hard as it may
+        self.rig.settle()
+
+    def start_fault(self, fault: Fault) -> None:
+        super().start_fault(fault)
+        self.apply_settings()
+
+    def end_fault(self, fault: Fault) -> None:
+        super().end_fault(fault)
+        self.apply_settings()
+
+    def sensed_v(self) -> float:
+        if self.four_wire and "sense-lost" in self.faults:
+            return 0.0  # ASSUMED: open sense inputs read zero
+        return self.rig.voltage_v + self.terminal.sense_ohm * self.terminal.current_a
+
+    def measure_v(self) -> float:
+        voltage_v = self.sensed_v() + self.rig.random.gauss(0, self.noise_v)
+        if self.faults:
+            if self._strikes("overflow"):
+                return math.inf
+            if self._strikes("spike"):
+                return voltage_v + self.rig.random.choice(SPIKE_V)
+            if "frozen" in self.faults and self._last_v is not None:
+                return self._last_v
+        self._last_v = voltage_v
+        return voltage_v
+
+    def measure_a(self) -> float:
+        if "frozen" in self.faults and self._last_a is not None:
+            return self._last_a
+        current_a = self.terminal.current_a
+        if current_a > 0.002 or current_a < -0.002:
+            current_a += self.rig.random.gauss(0, self.noise_a)
+        self._last_a = current_a
+        return current_a
+
+
+def to_counts(value: float, counts_per_unit: float, bits: int) -> int:
+    """An unsigned reading, pinned at the ends of its field."""
+    return round(min(max(value * counts_per_unit, 0), 2**bits - 1))

@@ -1,0 +1,89 @@
+"""Ports that hand bytes straight to an emulator. Only waiting for a reply that is late takes time."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+from drivers.connection import Connection, Wires
+from drivers.errors import LinkError
+from drivers.sim.bench import EmulatedBench
+from drivers.sim.emulator import Emulator
+
+ADDRESS_PREFIX = "simulated "
+
+
+class InProcessPort:
+    def __init__(
+        self, emulator: Emulator, is_socket: bool, timeout_s: float, wait: Callable[[float], None]
+    ) -> None:
+        self.lock: AbstractContextManager[object] = nullcontext()
+        self._emulator = emulator
+        self._is_socket = is_socket
+        self._timeout_s = timeout_s
+        self._wait = wait
+        self._received = b""
+        self._late: deque[bytes] = deque()
+
+    def open(self) -> None:
+        pass
+
+    def close(self) -> None:
+        self._received = b""
+        if self._is_socket:  # a serial line has no connection that would take late replies with it
+            self._late.clear()
+
+    def write(self, message: bytes) -> None:
+        emulator = self._emulator
+        reply = emulator.respond(message)
+        if self._late or emulator.stalled_until_s > emulator.rig.time_s:
+            if reply:
+                self._late.append(reply)
+        else:
+            self._received += reply
+
+    def discard_input(self) -> None:
+        self._received = b""
+        if self._late and self._stall_left_s() <= 0:
+            self._late.clear()
+
+    def read_line(self) -> bytes:
+        while (end := self._received.find(b"\n") + 1) == 0:
+            if not self._receive_late(self._timeout_s):
+                self._received = b""  # as in pyvisa-py, a timeout loses the head of a reply
+                raise LinkError(f"no reply within {self._timeout_s:g} s")
+        line, self._received = self._received[:end], self._received[end:]
+        return line
+
+    def read_some(self, timeout_s: float) -> bytes:
+        if not self._received:
+            self._receive_late(timeout_s)
+        received, self._received = self._received, b""
+        return received
+
+    def _receive_late(self, timeout_s: float) -> bool:
+        if not self._late or self._stall_left_s() > timeout_s:
+            self._wait(timeout_s)
+            return False
+        self._wait(max(0.0, self._stall_left_s()))
+        self._received += self._late.popleft()
+        return True
+
+    def _stall_left_s(self) -> float:
+        self._emulator.rig.catch_up()
+        return self._emulator.stalled_until_s - self._emulator.rig.time_s
+
+
+class InProcessWires(Wires):
+    """Connects the address `simulated PLACE` to the emulator in that place."""
+
+    def __init__(self, bench: EmulatedBench, wait: Callable[[float], None]) -> None:
+        super().__init__()
+        self._bench = bench
+        self._wait = wait
+
+    def line_port(self, connection: Connection) -> InProcessPort:
+        place = connection.address.removeprefix(ADDRESS_PREFIX)
+        is_socket = self._bench.wires[place] == "tcp"
+        return InProcessPort(self._bench.emulators[place], is_socket, connection.timeout_s, self._wait)
+
+    byte_port = line_port

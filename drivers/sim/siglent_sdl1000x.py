@@ -1,0 +1,88 @@
+"""Emulates a Siglent SDL1020X."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from drivers.sim.rig import Rig
+from drivers.sim.scpi import ERROR_TEXTS, ScpiEmulator, format_reading
+
+QUERY_S, SETTING_S, LEVEL_S = 0.008, 0.04, 0.2
+
+
+class SiglentSdl1000xEmulator(ScpiEmulator):
+    """Only constant current conducts. ASSUMED: a setting acts when its delay is over."""
+
+    name = "siglent-sdl1000x"
+    place = "load"
+    takes_one_client = True
+    optional_root = "SOUR:"
+    switch_header = "INP"
+    number_format = ".3f"
+    reply_separator = ""
+    aliases: ClassVar[Mapping[str, str]] = {"CURR:LEV:IMM": "CURR", "INP:STAT": "INP"}
+    words: ClassVar[Mapping[str, Mapping[str, str]]] = {
+        "FUNC": {"CURR": "CURRENT", "VOLT": "VOLTAGE", "POW": "POWER", "RES": "RESISTANCE"}
+    }
+    # ASSUMED, but for the latch: a real unit was found with it on.
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "FUNC": "CURR",
+        "CURR": 0.0,
+        "CURR:IRANG": 5.0,
+        "CURR:VRANG": 150.0,
+        "SYST:SENS": False,
+        "VOLT:LEV:ON": 0.0,
+        "VOLT:LATC": True,
+        "CURR:PROT:STAT": False,
+        "CURR:PROT:LEV": 30.0,
+        "CURR:PROT:DEL": 0.0,
+        "POW:PROT:STAT": False,
+        "POW:PROT:LEV": 200.0,
+        "POW:PROT:DEL": 0.0,
+    }
+
+    def __init__(self, rig: Rig) -> None:
+        super().__init__(rig)
+        self.queries |= {
+            "MEAS:VOLT": lambda _: format_reading(self.measure_v(), 3),
+            "MEAS:CURR": lambda _: format_reading(-self.measure_a(), 3),
+            "BATT:FUNC": lambda _: "0",
+        }
+
+    def identity(self) -> str:
+        return f"Siglent Technologies,SDL1020X,SDL13GC{self.serial_number},1.1.1.23R4"
+
+    def error_reply(self, error: tuple[int, str] | None) -> str:
+        return f"{error[0]},{ERROR_TEXTS[error[0]]},{error[1]}\n" if error else "+0, No error"
+
+    def timing_s(self, message: bytes) -> tuple[float, float]:
+        if b"?" in message:
+            return 0.0, QUERY_S
+        header = message.upper().split(b" ")[0]
+        return (LEVEL_S if header.endswith((b"CURR", b"CURRENT", b"IMM")) else SETTING_S), 0.0
+
+    def overrun(self, message: bytes, previous: bytes) -> bytes:
+        # ASSUMED form of the mangling: a setting on the heels of another loses its head.
+        return message if b"?" in message or b"?" in previous else message[3:]
+
+    def change(self, header: str, value: Any) -> None:
+        settings = self.settings
+        if header == "CURR":
+            value = min(max(round(value, 3), 0.0), settings["CURR:IRANG"])  # with no error
+        elif header in ("CURR:IRANG", "CURR:VRANG"):
+            if self.is_on:  # ASSUMED to be ignored, with no error
+                return
+            low, high = (5.0, 30.0) if header == "CURR:IRANG" else (36.0, 150.0)
+            value = low if value <= low else high
+        elif header == "FUNC":
+            self.switch(False)
+        settings[header] = value
+
+    def demand(self) -> tuple[float, float, float]:
+        settings = self.settings
+        self.four_wire = settings["SYST:SENS"]
+        if settings["CURR:PROT:STAT"] and settings["CURR"] > settings["CURR:PROT:LEV"]:
+            self.is_on = False  # ASSUMED to trip with no delay
+        if not self.is_on or settings["FUNC"] != "CURR":
+            return 0.0, 0.0, 0.0
+        # With the latch off it stops below Von and resumes above. ASSUMED: on average that holds Von.
+        return -settings["CURR"], 0.0, 0.0 if settings["VOLT:LATC"] else settings["VOLT:LEV:ON"]

@@ -87,6 +87,8 @@ class _Resolver:
         return Repeat(body, entry.repeat, fade)
 
     def _find_cycle(self, name: str, sign: Sign | None) -> DriveCycle:
+        if name.upper() in BUILTIN_CYCLES:
+            name = name.upper()
         if (name, sign) not in self._cycles:
             self._cycles[name, sign] = self._build_cycle(name, sign)
         return self._cycles[name, sign]
@@ -94,10 +96,10 @@ class _Resolver:
     def _build_cycle(self, name: str, sign: Sign | None) -> DriveCycle:
         sections = {key.lower(): section for key, section in self._file.tables.items()}
         section = self._file.tables.get(name) or sections.get(name.lower())
-        if section is None and name.upper() in BUILTIN_CYCLES:
+        if section is None and name in BUILTIN_CYCLES:
             if sign:
-                raise ProtocolError(f"{name.upper()} is built in and takes no sign")
-            return builtin_cycle(name.upper(), self._file.vehicle, self._cell)
+                raise ProtocolError(f"{name} is built in and takes no sign")
+            return builtin_cycle(name, self._file.vehicle, self._cell)
         if section is None and "." not in name:
             known = [*BUILTIN_CYCLES, *self._file.tables]
             near = get_close_matches(name, known, n=1) or get_close_matches(name.upper(), known, n=1)

@@ -49,6 +49,8 @@ codecs.register_error(_STRAY_BYTES, _as_cp1252)
 @contextmanager
 def open_text(path: Path, max_bytes: int) -> Iterator[TextIO]:
     """Opens `path`, gzipped or not, with every kind of line end read as `\\n`."""
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r} is not a file name")
     try:
         if path.is_dir():
             raise InputError(f"{path} is a folder; name a file")

@@ -25,8 +25,8 @@ def net_counter(source: Source, role: str, time_s: Floats, rate: Floats) -> Floa
     if np.dot(np.diff(counter), rate[1:]) < 0 and _follows(-counter, time_s, rate):
         return 0.0 - counter
     # A trusted counter may also cover steps that were not logged, which no check could confirm.
-    is_trusted = source.format.counters_are_trusted or source.columns[role].is_mapped
-    return counter if is_trusted or _follows(counter, time_s, rate) else None
+    is_trusted = role in source.format.trusted_counters or source.columns[role].is_mapped
+    return counter if (is_trusted and np.ptp(counter) > 0) or _follows(counter, time_s, rate) else None
 
 
 def _unwrap(counter: Floats) -> Floats:

@@ -18,15 +18,17 @@ class Format:
     """Text in the preamble that identifies it too."""
     units_are_implied: bool = False
     """Columns without a unit are known to be in s, V, A and degC."""
-    counters_are_trusted: bool = False
+    trusted_counters: tuple[str, ...] = ()
+    """The roles of the counters that are known to be signed and never to restart."""
     day_first: bool | None = None
     starts_mid_programme: bool = False
     """The file is one section of a longer programme, so its time is counted from its first row."""
 
 
-BDF = Format("BDF", counters_are_trusted=True)
+BDF = Format("BDF", trusted_counters=("net_capacity", "net_energy"))
 MATLAB = Format("MATLAB")
-MATLAB_MEAS = Format("MATLAB", units_are_implied=True, counters_are_trusted=True)
+# Not Wh: in some of the LG files it holds another of the tester's columns.
+MATLAB_MEAS = Format("MATLAB", units_are_implied=True, trusted_counters=("net_capacity",))
 GENERIC = Format("table")
 NEWARE = Format("Neware", ("datapoint cumulativetime", "datapoint totaltime", "datapoint steptype"))
 MACCOR = Format("Maccor", ("rec cyc step", "rec cycle step"), "todaysdate", True, day_first=False)

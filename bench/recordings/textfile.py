@@ -49,9 +49,25 @@ def read_text_file(path: Path, mapping: Mapping[str, str], decimal: str | None) 
         first_cells = {role: first_filled(row[c.index] for row in sample) for role, c in columns.items()}
         if "time" in columns and "date" in columns and not _tells_utc(first_cells["date"]):
             del columns["date"]
+        day_index = _day_column(table, columns, first_cells.get("time", ""))
+        if day_index is not None:
+            first_cells["time"] = f"{first_filled(row[day_index] for row in sample)} {first_cells['time']}"
         source = Source(path, file_format, columns)
-        _read_rows(table, source, first_cells, NumberReader(decimal, table.layout.delimiter))
+        _read_rows(table, source, first_cells, NumberReader(decimal, table.layout.delimiter), day_index)
     return source
+
+
+def _day_column(table: DelimitedTable, columns: dict[str, Column], first_time: str) -> int | None:
+    """The column of dates that goes with a time of day in another."""
+    if not first_time.strip("0:.,") or columns["time"].label.name not in ("time", "zeit"):
+        return None
+    for index, label in enumerate(table.labels):
+        first_day = (
+            first_filled(row[index] for row in table.sample(5)) if label.name in ("date", "datum") else ""
+        )
+        if is_stamp(f"{first_day} {first_time}"):
+            return index
+    return None
 
 
 def _is_usable(sample: list[list[str]], role: str, column: Column) -> bool:
@@ -76,7 +92,11 @@ def _tells_utc(cell: str) -> bool:
 
 
 def _read_rows(
-    table: DelimitedTable, source: Source, first_cells: dict[str, str], numbers: NumberReader
+    table: DelimitedTable,
+    source: Source,
+    first_cells: dict[str, str],
+    numbers: NumberReader,
+    day_index: int | None,
 ) -> None:
     columns = source.columns
     clock = next(role for role in TIME_ROLES if role in columns)
@@ -101,8 +121,12 @@ def _read_rows(
     sample = table.sample()
     numbers.learn(([row[index] for row in sample] for index in numeric_indices), may_guess=False)
     indices = [column.index for column in columns.values()]
+    indices += [] if day_index is None else [day_index]
     plain = [index for index in numeric_indices if numbers.is_point and all(row[index] for row in sample)]
     for chunk in table.chunks(indices, plain):
+        if day_index is not None:
+            pairs = zip(chunk.columns[day_index], chunk.columns[columns["time"].index], strict=True)
+            chunk.columns[columns["time"].index] = [f"{day.strip()} {time.strip()}" for day, time in pairs]
         numbers.learn(chunk.columns[index] for index in numeric_indices)
         for role, column in columns.items():
             try:
@@ -173,3 +197,17 @@ def _add_stamps(source: Source, role: str, readings: Floats, first_cell: str, is
     if is_clock:
         filled = seconds[~np.isnan(seconds)]
         source.values[role] = np.round(seconds - (filled[0] if len(filled) else 0.0), 6)
+        if not has_zone(first_cell):
+            _warn_of_clock_change(source, seconds)
+
+
+def _warn_of_clock_change(source: Source, seconds: Floats) -> None:
+    intervals_s = np.nan_to_num(np.diff(seconds))
+    usual_s = float(np.median(intervals_s)) if len(intervals_s) else 0.0
+    ends_at_night = seconds[1:] % _DAY_S < 5 * 3600
+    leaps = ends_at_night & (intervals_s > 3600) & (intervals_s <= 3600 + 2 * usual_s)
+    if usual_s < 900 and leaps.any():
+        source.warnings.append(
+            f"the clock leaps an hour at {source.place(leaps.argmax() + 1)}; if that is the change to summer "
+            "time, later times are an hour too high"
+        )

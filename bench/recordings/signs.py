@@ -11,7 +11,7 @@ from bench.files.numbers import Floats
 from bench.recordings.formats import BDF, MACCOR
 from bench.recordings.source import Source
 
-_DISCHARGE = re.compile(r"d|.*(dch|dis|entladen|放电).*")
+_DISCHARGE = re.compile(r"d|.*(dch|disch|entladen|放电).*|(cc|cv|cp|cr)?(dis|dsg)")
 _CHARGE = re.compile(r"c|cha|.*(chg|charg|laden|充电).*")
 
 

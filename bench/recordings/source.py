@@ -17,6 +17,7 @@ MAX_RECORDING_BYTES = 8_000_000_000
 MAX_RECORDING_ROWS = 50_000_000
 TEMPERATURE_RANGE_DEGC = (-100.0, 200.0)
 """Readings outside it are from a probe that is not connected."""
+_OVERRANGE = 1e30  # SCPI instruments report a failed reading as 9.9e37
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Source:
     def add_numbers(self, role: str, numbers: Floats) -> None:
         """Stores a column of numbers, converted from the unit that its label gives."""
         unit = self.columns[role].label.unit
+        numbers[np.isfinite(numbers) & (np.abs(numbers) > _OVERRANGE)] = np.nan
         if unit is None or unit.dimension == "clock":
             self.unitless_roles.append(role)
         self.values[role] = to_base_unit(numbers, unit) if role not in ("cycle", "step") else numbers

@@ -75,6 +75,8 @@ def _is_usable(sample: list[list[str]], role: str, column: Column) -> bool:
     cell = first_filled(row[column.index] for row in sample)
     if role == "step_type":
         return not looks_numeric(cell)
+    if (column.label.name, column.label.unit_text) == ("stepindex", "1"):
+        return False  # in BDF this counts the rows within a step
     if role in ("step", "cycle"):
         return not cell or looks_numeric(cell)
     if role == "date":

@@ -101,7 +101,8 @@ OTHER_LAYOUTS = {
     "mode\ttime/s\tcontrol/mA\tEwe/V\t<I>/mA\tTemperature/°C\t\n"
     "3\t0,0E+000\t0\t3,7E+000\t0,0E+000\t25\n1\t3,0E+001\t9\t3,6E+000\t-2,0E+003\t25\n"
     "1\t6,0E+001\t9\t3,5E+000\t-2,0E+003\t25\n",
-    "Basytec": "~Resultfile from Basytec Battery Test System\n~\n~Time[min]\tLine\tCommand\tU[V]\tI[A]\tT1[°C]\n"
+    "Basytec": "~Resultfile from Basytec Battery Test System\n~\n"
+    "~Time[min]\tLine\tCommand\tU[V]\tI[A]\tT1[°C]\n"
     "0\t1\tPause\t3.7\t0\t25\n0.5\t2\tDischarge\t3.6\t-2\t25\n1\t2\tDischarge\t3.5\t-2\t25\n",
 }
 

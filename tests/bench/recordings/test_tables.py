@@ -66,6 +66,7 @@ def test_gzip(tmp_path):
     [
         (CLEAN + "Total,10.95,-3,76.5\n", "below the table"),
         (CLEAN.replace("1200", "60,,-1.5,25\n1200"), "left out 1 of 4 rows"),
+        (CLEAN.replace("1200", "60,9.9E+37,-1.5,25\n1200"), "left out 1 of 4 rows"),
         (CLEAN.replace("1200", "60,3.\0\0\0\0\n1200"), "NUL"),
         (CLEAN.replace("25.5", "open"), "not numbers"),
         (CLEAN.replace("25.5", "-2500"), "probe is loose"),

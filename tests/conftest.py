@@ -1,8 +1,11 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from tests.support import CELLBENCH, wait_until
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -20,3 +23,48 @@ def data_dir():
             pytest.fail(reason)
         pytest.skip(reason)
     return folder
+
+
+@pytest.fixture
+def start_cellbench(tmp_path):
+    """Starts the command in a process of its own, with its output in a file named by `process.output`."""
+    processes = []
+
+    def start(*arguments, **options):
+        output = tmp_path / f"output-{len(processes)}.txt"
+        with output.open("wb") as stream:
+            options = {"stdout": stream, "stderr": subprocess.STDOUT, "cwd": tmp_path} | options
+            process = subprocess.Popen(
+                [*CELLBENCH, *map(str, arguments)], stdin=subprocess.DEVNULL, **options
+            )
+        process.output = output
+        processes.append(process)
+        return process
+
+    yield start
+    for process in reversed(processes):  # runs before their emulators, so that they can switch off
+        process.terminate()
+        try:
+            process.wait(20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+
+
+@pytest.fixture
+def emulate(start_cellbench, tmp_path):
+    """Starts `cellbench emulate` and returns its folder."""
+
+    def start(*arguments):
+        folder = tmp_path / f"emulator-{len(list(tmp_path.glob('emulator-*')))}"
+        process = start_cellbench("emulate", "--out", folder, *arguments)
+        wait_until(lambda: (folder / "bench.toml").exists() or process.poll() is not None)
+        assert process.poll() is None, process.output.read_text()
+        return folder
+
+    return start
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--bench", metavar="FILE", help="run the driver contract on this bench's real instruments"
+    )

@@ -55,19 +55,17 @@ def read_temperature_degc(instruments: Instruments) -> float:
 
 
 def require_sound_cell(voltage_v: float, limits: Limits, instrument: Instrument) -> None:
-    seen = f"{instrument.label} reads {voltage_v:.3f} V"
     if voltage_v < -ABSENT_BELOW_V:
-        raise InputError(f"{seen}: the cell is reversed. Disconnect it and turn it round")
-    if voltage_v < ABSENT_BELOW_V:
-        raise InputError(f"{seen}: the cell is absent or reversed, or a lead or sense lead is off")
-    if voltage_v < limits.min_voltage_v - DEEP_DISCHARGE_MARGIN_V:
-        raise InputError(
-            f"{seen}: the cell is deeply discharged (limit {limits.min_voltage_v:g} V), so unsafe"
-        )
-    if voltage_v > limits.max_voltage_v + VOLTAGE_MARGIN_V:
-        raise InputError(
-            f"{seen}: the cell is over-charged (limit {limits.max_voltage_v:g} V), or another kind"
-        )
+        fault = "reversed. Disconnect it and turn it round"
+    elif voltage_v < ABSENT_BELOW_V:
+        fault = "absent or reversed, or a lead or sense lead is off"
+    elif voltage_v < limits.min_voltage_v - DEEP_DISCHARGE_MARGIN_V:
+        fault = f"deeply discharged (its limit is {limits.min_voltage_v:g} V), and unsafe to use"
+    elif voltage_v > limits.max_voltage_v + VOLTAGE_MARGIN_V:
+        fault = f"over-charged (its limit is {limits.max_voltage_v:g} V), or not the cell named"
+    else:
+        return
+    raise InputError(f"{instrument.label} reads {voltage_v:.3f} V: the cell is {fault}")
 
 
 def require_sound_temperature(temperature_degc: float, limits: Limits, protocol: Protocol | None) -> None:

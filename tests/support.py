@@ -1,0 +1,55 @@
+"""Helpers for tests and benchmarks that run the command, or a whole simulated run."""
+
+import io
+import json
+import sys
+import time
+from pathlib import Path
+
+CELLBENCH = (sys.executable, "-m", "cellbench")
+TIME, UNIX_TIME, VOLTAGE, CURRENT = "Test Time / s", "Unix Time / s", "Voltage / V", "Current / A"
+NET_AH, SOC, TRUE_SOC = "Net Capacity / Ah", "State of Charge / 1", "Reference State of Charge / 1"
+
+
+def wait_until(condition, patience_s=90):
+    """Returns the condition's first true value. The patience is no speed check; it only ends a hang."""
+    give_up_s = time.monotonic() + patience_s
+    while not (value := condition()):
+        assert time.monotonic() < give_up_s, "gave up waiting"
+        time.sleep(0.02)
+    return value
+
+
+def read_table(path):
+    """A CSV file that may still be growing."""
+    import pandas as pd
+
+    content = Path(path).read_bytes()
+    return pd.read_csv(io.BytesIO(content[: content.rfind(b"\n") + 1]))
+
+
+def witness(emulator_folder):
+    return read_table(emulator_folder / "cell.bdf.csv")
+
+
+def true_current_a(emulator_folder):
+    """From the last whole row of the emulator's record."""
+    return float((emulator_folder / "cell.bdf.csv").read_text().split("\n")[-2].split(",")[3])
+
+
+def run_record(run_folder):
+    path = run_folder / "run.json"
+    return json.loads(path.read_text()) if path.exists() else {"status": None}
+
+
+def write_protocol(folder, *steps):
+    path = folder / "protocol.toml"
+    path.write_text(f"steps = {json.dumps(steps)}\n")
+    return path
+
+
+def simulated_session(protocol, on_sample=None, cell="ncr18650pf", settings=None, **simulation):
+    from bench.control.request import make_plan
+    from bench.control.session import Session
+
+    return Session(make_plan(protocol, cell, None, settings or {}, simulation), on_sample=on_sample)

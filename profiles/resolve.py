@@ -14,8 +14,6 @@ from profiles.ratings import CellRatings
 from profiles.schema import Entry, ProtocolFile, TableSection
 from profiles.steps import Repeat, Step
 
-MAX_NESTING = 16
-MAX_WRITTEN_STEPS = 100_000
 MAX_POINTS_IN_ALL_TABLES = 5_000_000
 
 TableReader = Callable[[TableSection], Points]
@@ -37,7 +35,6 @@ class _Resolver:
         self._read_table = read_table
         self._cycles: dict[tuple[str, Sign | None], DriveCycle] = {}
         self._table_points: dict[int, int] = {}
-        self._step_count = 0
         self.parser = StepParser(cell, self._find_cycle)
 
     def body(
@@ -54,16 +51,11 @@ class _Resolver:
                 step = self._step(entry.step, period_s)
                 is_plain = entry.repeat is None and entry.until is None and entry.counts_cycles is None
                 return step if is_plain else self._repeat(entry, (step,), depth)
-            if depth == MAX_NESTING:
-                raise ProtocolError(f"repeats are nested deeper than the limit of {MAX_NESTING}")
         body = self.body(entry.steps or [], f"{place}.", depth + 1, period_s)
         with _at(f"step {place}"):
             return self._repeat(entry, body, depth)
 
     def _step(self, text: str, period_s: float | None) -> Step:
-        self._step_count += 1
-        if self._step_count > MAX_WRITTEN_STEPS:
-            raise ProtocolError(f"over the limit of {MAX_WRITTEN_STEPS:,} written steps; use a repeat")
         step = self.parser.parse(text)
         if step.table and id(step.table) not in self._table_points:
             self._table_points[id(step.table)] = len(step.table.values)

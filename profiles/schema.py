@@ -7,6 +7,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 from profiles.drivecycles import Sign, TableQuantity
 from profiles.roadload import Vehicle
 
+MAX_NESTING = 16
+MAX_WRITTEN_STEPS = 100_000
 MAX_REPEAT = 10_000_000
 
 
@@ -62,3 +64,22 @@ class ProtocolFile(_Section):
     steps: Annotated[list[Annotated[Entry, BeforeValidator(_as_entry)]], Field(min_length=1)]
     tables: dict[str, TableSection] = {}
     vehicle: Vehicle = Vehicle()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_within_limits(cls, data: Any) -> Any:
+        """Runs first, so that an oversized file is refused before any work is spent on it."""
+        groups, step_count = [data] if _is_group(data) else [], 0
+        for _ in range(MAX_NESTING + 1):
+            entries = [entry for group in groups for entry in group["steps"]]
+            groups = list(filter(_is_group, entries))
+            step_count += len(entries) - len(groups)
+        if groups:
+            raise ValueError(f"repeats are nested deeper than the limit of {MAX_NESTING}")
+        if step_count > MAX_WRITTEN_STEPS:
+            raise ValueError(f"over the limit of {MAX_WRITTEN_STEPS:,} written steps; use a repeat")
+        return data
+
+
+def _is_group(entry: Any) -> bool:
+    return isinstance(entry, dict) and isinstance(entry.get("steps"), list)

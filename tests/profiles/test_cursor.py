@@ -4,7 +4,7 @@ import pytest
 
 from profiles.errors import ProtocolError
 from profiles.protocol import Protocol
-from profiles.resolve import MAX_NESTING
+from profiles.schema import MAX_NESTING, MAX_WRITTEN_STEPS
 
 REST, CHARGE, DISCHARGE = "Rest for 1 s", "Charge at 1C until 4.2 V", "Discharge at 1C until 2.5 V"
 
@@ -79,13 +79,15 @@ def test_repeats_are_not_expanded(build):
     assert len(json.dumps([protocol.to_dict(), cursor.state()])) < 1000
 
 
-def test_nesting_is_limited(build):
+def test_nesting_and_length_are_limited(build):
     entry = REST
     for _ in range(MAX_NESTING):
         entry = repeat(2, entry)
     assert build(entry).step_total == 2**MAX_NESTING
-    with pytest.raises(ProtocolError, match="nested deeper"):
+    with pytest.raises(ValueError, match="nested deeper"):
         build(repeat(2, entry))
+    with pytest.raises(ValueError, match="written steps"):
+        build(REST, repeat(2, *[REST] * MAX_WRITTEN_STEPS))
 
 
 def test_a_fade_end_needs_a_discharge(build):

@@ -10,8 +10,12 @@ from bench.cli.check import check
 from bench.cli.control import continue_, off, pause, stop
 from bench.cli.convert import convert
 from bench.cli.emulate import emulate
+from bench.cli.estimate import estimate
+from bench.cli.fit import fit
 from bench.cli.protocols import protocols
+from bench.cli.report import report
 from bench.cli.run import resume, run
+from bench.cli.validate import validate
 from bench.errors import InputError
 
 app = typer.Typer(
@@ -28,7 +32,11 @@ app.command()(stop)
 app.command()(pause)
 app.command("continue")(continue_)
 app.command()(resume)
+app.command()(report)
 app.command()(emulate)
+app.command()(estimate)
+app.command()(fit)
+app.command()(validate)
 app.command()(convert)
 app.command()(protocols)
 

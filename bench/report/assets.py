@@ -1,0 +1,16 @@
+"""The style and scripts of the report, which the dashboard uses too."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from bench.errors import InputError
+
+STATIC = Path(__file__).parent / "static"
+
+
+def plotly_script() -> Path:
+    """Found without importing plotly, which is slow."""
+    spec = find_spec("plotly")
+    if not (spec and spec.origin):
+        raise InputError("plotly is not installed; install cellbench again")
+    return Path(spec.origin).parent / "package_data" / "plotly.min.js"

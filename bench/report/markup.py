@@ -1,0 +1,37 @@
+"""Builds HTML in which every plain string is text."""
+
+from collections.abc import Iterable, Mapping
+from html import escape
+
+
+class Markup(str):
+    """HTML that is ready. Any other string is escaped on its way into a tag."""
+
+
+def tag(name: str, *children: str, **attributes: str) -> Markup:
+    """`class_` stands for `class`, and `data_state` for `data-state`."""
+    opening = "".join(
+        f' {key.rstrip("_").replace("_", "-")}="{escape(value)}"' for key, value in attributes.items()
+    )
+    return Markup(f"<{name}{opening}>{joined(children)}</{name}>")
+
+
+def joined(children: Iterable[str]) -> Markup:
+    return Markup("".join(child if isinstance(child, Markup) else escape(child) for child in children))
+
+
+def facts(rows: Mapping[str, str]) -> Markup:
+    """Rows without a value are left out."""
+    return tag("dl", *(joined([tag("dt", name), tag("dd", text)]) for name, text in rows.items() if text))
+
+
+def section(title: str, *children: str) -> Markup:
+    return tag("section", tag("h2", title), *children)
+
+
+def card(title: str, *children: str) -> Markup:
+    return tag("div", tag("h3", title), *children, class_="card")
+
+
+def note(text: str) -> Markup:
+    return tag("p", text, class_="note")

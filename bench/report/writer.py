@@ -1,0 +1,67 @@
+"""Writes the report's files into the run folder."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bench.errors import InputError
+from bench.report.contents import Contents, read_contents
+from bench.report.page import report_page
+from bench.runs.folder import RunFolder
+from bench.series.outcome import bench_kind, damaged
+from bench.series.timeline import time_charts
+
+REPORT_NAME, PLOT_NAME, FIGURES_NAME = "report.html", "plot.png", "figures"
+
+
+def write_report(folder: RunFolder, figure_format: str | None = None) -> Path:
+    """Writes `report.html` and `plot.png`, and returns the first. Raises InputError if it cannot.
+
+    With a `figure_format`, `png` or `svg`, every chart also goes to a file of its own in `figures/`.
+    """
+    from bench.report.figures import overview_png, single_figure
+
+    with _explained(folder):
+        contents = read_contents(folder)
+        window, kind = contents.window, bench_kind(contents.record)
+        charts = time_charts(window)
+        signals = [chart for chart in charts if chart.group == "signals"]
+        plot = overview_png(signals, window, *_headings(contents))
+        _replace(folder.path / PLOT_NAME, plot)
+        _replace(folder.path / REPORT_NAME, report_page(contents, plot).encode(errors="replace"))
+        if figure_format:
+            (folder.path / FIGURES_NAME).mkdir(exist_ok=True)
+            for chart in (*charts, *contents.cycle_charts):
+                image = single_figure(chart, window, figure_format, "" if kind == "real" else kind)
+                _replace(folder.path / FIGURES_NAME / f"{chart.name}.{figure_format}", image)
+    return folder.path / REPORT_NAME
+
+
+def _headings(contents: Contents) -> tuple[str, str]:
+    record, outcome = contents.record, contents.outcome
+    ending = ": ".join(filter(None, (outcome.state.capitalize(), outcome.reason)))
+    bench = f"{bench_kind(record).capitalize()} bench"
+    facts = (outcome.alarm, bench, f"estimator {record['settings']['estimator']}", ending)
+    return f"{record['protocol']['name']} on {record['cell']['name']}", "  ·  ".join(filter(None, facts))
+
+
+@contextmanager
+def _explained(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        where = error.filename or folder.path
+        raise InputError(f"cannot make the report: {where}: {error.strerror or error}") from None
+    except (KeyError, TypeError, AttributeError) as error:
+        raise damaged(folder, error) from error
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Readers see the old file or the new one."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.new")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

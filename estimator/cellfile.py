@@ -120,9 +120,22 @@ class Corrections(_Table):
         return self
 
 
-class ExtendedElectrochemistry(Electrochemistry):
-    """The paper's model with temperature, a double layer, hysteresis and corrections."""
+class Depletion(_Table):
+    """A slow reaction overpotential that grows exponentially as the particle surfaces run empty."""
 
+    scale: NotNegative
+    onset_soc: float
+    width_soc: Positive
+    onset_soc_per_k: float
+    positive_weight: NotNegative
+    negative_weight: NotNegative
+    time_s: Positive
+
+
+class ExtendedElectrochemistry(Electrochemistry):
+    """The paper's model with temperature, a double layer, hysteresis, depletion and corrections."""
+
+    lagging_ohmic_fraction: Annotated[float, Field(ge=0, le=1)]
     double_layer_time_s: Positive
     hysteresis_rate: Positive
     ohmic_activation_k: Activation
@@ -131,6 +144,7 @@ class ExtendedElectrochemistry(Electrochemistry):
     positive_diffusion_activation_k: Activation
     negative_diffusion_activation_k: Activation
     electrolyte_activation_k: Activation
+    depletion: Depletion
     corrections: Corrections
 
 
@@ -153,6 +167,8 @@ class Circuit(_Table):
     """The simulated cell: an equivalent circuit, tabulated over SOC at 25 degC, and a thermal node."""
 
     activation_k: Activation
+    surface_lead_s: NotNegative
+    surface_time_s: Positive
     heat_capacity_j_per_k: Positive
     thermal_resistance_k_per_w: Positive
     soc: Annotated[Knots, Field(min_length=2)]
@@ -175,6 +191,7 @@ class Cell(_Table):
     format_version: Annotated[int, Field(ge=1)] = FORMAT_VERSION
     name: Annotated[str, Field(min_length=1)]
     source: str = ""
+    fitted_to: tuple[str, ...] = ()
     capacity_ah: Positive
     nominal_voltage_v: Positive
     resistance_ohm: Positive
@@ -222,6 +239,12 @@ def _toml_lines(table: Mapping[str, Any], prefix: str) -> Iterator[str]:
             children += [(f"[[{path}]]", path, item) for item in value]
         elif isinstance(value, list) and value and isinstance(value[0], list):
             yield from (f"{key} = [", *(_wrapped(f"    {row},") for row in value), "]")
+        elif isinstance(value, list) and value and isinstance(value[0], str):
+            yield from (
+                f"{key} = [",
+                *(f"    {json.dumps(text, ensure_ascii=False)}," for text in value),
+                "]",
+            )
         elif isinstance(value, list):
             yield _wrapped(f"{key} = {value}")
         else:

@@ -30,6 +30,9 @@ FILTER = record_type(
     "updated",
     "current_rejected",
     "doubt_s",  # how long the voltage has contradicted the estimate, signed as the innovation
+    "age_s",  # since the last start
+    "past_load_a",  # the mean current assumed before that start
+    past_load_slope=STATES,
     covariance=(STATES, STATES),
     parameter_covariance=(PARAMETERS, PARAMETERS),
     sensitivity=(PARAMETERS, STATES),

@@ -15,6 +15,7 @@ from estimator.cellfile import (
     MAX_POTENTIAL_KNOTS,
     MAX_SOC_KNOTS,
     MAX_TEMPERATURE_KNOTS,
+    Depletion,
     Electrochemistry,
     ExtendedElectrochemistry,
 )
@@ -35,6 +36,7 @@ TRANSFERENCE = 0.363
 ELECTROLYTE_MOL_M3 = 1000.0
 PEUKERT_FLOOR_C = 0.2
 PEUKERT_SMOOTHING_S = 15.0
+DEPLETION_SLOW_FROM = 2.0
 MODEL_ERROR_TIME_S = 3000.0
 MODEL_ERROR_SPAN = 0.1  # the model's error is a new one after this much SOC has passed
 _TABLES = len(CORRECTION_TABLES)
@@ -48,6 +50,8 @@ MODEL = record_type(
     "peukert_exponent",
     "double_layer_time_s",
     "hysteresis_rate",
+    "lagging_ohmic_fraction",
+    *(f"depletion_{name}" for name in Depletion.model_fields),
     "soc_count",
     "temperature_count",
     nominal=PARAMETERS,
@@ -69,7 +73,9 @@ POINT = record_type(
     "temperature_degc",
     "temperature_row",
     "temperature_weight",
+    # Two lagged currents that the filter treats as inputs.
     "smoothed_current_a",
+    "depletion_current_a",
     "peukert_factor",  # Q_all / Q_eff
     "overpotential_v",
     state=STATES,
@@ -103,8 +109,10 @@ def pack_model(source: Electrochemistry, capacity_ah: float) -> NDArray[np.void]
         model["potential_v"][side, :count] = electrode.potential_v
     if isinstance(source, ExtendedElectrochemistry):
         model["extended"] = 1
-        model["double_layer_time_s"] = source.double_layer_time_s
-        model["hysteresis_rate"] = source.hysteresis_rate
+        for name in ("double_layer_time_s", "hysteresis_rate", "lagging_ohmic_fraction"):
+            model[name] = getattr(source, name)
+        for name, value in source.depletion:
+            model[f"depletion_{name}"] = value
         model["activation_k"] = [getattr(source, f"{name}_activation_k") for name in _ACTIVATED]
         tables = source.corrections
         columns = model["soc_count"] = len(tables.soc)
@@ -152,9 +160,24 @@ def set_temperature(model: Record, point: Record, temperature_degc: float) -> No
 
 
 @compiled
+def _depletion(model: Record, point: Record) -> tuple[float, float]:
+    """How depleted the surfaces are (1 at the onset), and the derivative of its logarithm by SOC."""
+    state = point.state
+    surface_soc = state[SOC] + model.depletion_negative_weight * state[SURFACE_N]
+    surface_soc -= model.depletion_positive_weight * state[SURFACE_P]
+    cooling_k = REFERENCE_DEGC - point.temperature_degc
+    onset_soc = model.depletion_onset_soc + model.depletion_onset_soc_per_k * cooling_k
+    exponent = (onset_soc - surface_soc) / model.depletion_width_soc
+    if not -30 < exponent < 10:
+        return math.exp(clip(exponent, -30.0, 10.0)), 0.0
+    return math.exp(exponent), -1 / model.depletion_width_soc
+
+
+@compiled
 def advance(model: Record, point: Record, dt_s: float, current_a: float) -> None:
     """The state equation f: hold a current for `dt_s`. Exact for any step, where the paper uses Euler."""
     state, parameters = point.state, point.parameters
+    current_a += 1e-30  # keeps a long rest out of the denormal numbers, which are a hundred times slower
     capacity_ah, rated_ah = parameters[CAPACITY], model.nominal[CAPACITY]
     per_coulomb = 1 / (3600 * capacity_ah)
 
@@ -187,6 +210,9 @@ def advance(model: Record, point: Record, dt_s: float, current_a: float) -> None
         state[HYSTERESIS] = decay * state[HYSTERESIS] + (1 - decay) * (1.0 if current_a > 0 else -1.0)
         point.decay[MODEL_ERROR] = math.exp(-dt_s / MODEL_ERROR_TIME_S - moved / MODEL_ERROR_SPAN)
         state[MODEL_ERROR] *= point.decay[MODEL_ERROR]
+        # Like any resistance across a double layer, it slows as it grows.
+        time_s = model.depletion_time_s / (1 + DEPLETION_SLOW_FROM / _depletion(model, point)[0])
+        point.depletion_current_a += (1 - math.exp(-dt_s / time_s)) * (current_a - point.depletion_current_a)
 
 
 @compiled
@@ -210,6 +236,13 @@ def _soft_positive(value: float, width: float) -> tuple[float, float]:
     root = math.sqrt(value * value + width * width)
     soft = 0.5 * (value + root) + 1e-3 * width
     return soft, 0.5 * (1 + value / root)
+
+
+@compiled
+def _asinh(value: float) -> tuple[float, float]:
+    """asinh, faster than the library's, and the reciprocal of its slope."""
+    root = math.sqrt(value * value + 1)
+    return math.copysign(math.log(abs(value) + root), value), root
 
 
 @compiled
@@ -255,9 +288,12 @@ def terminal_voltage(model: Record, point: Record, current_a: float) -> float:
     kinetics = point.slowdown[_REACTION] * point.peukert_factor / (6 * 3600 * parameters[CAPACITY])
 
     rest_v = state[MODEL_ERROR]
-    load_v = model.ohmic_ohm * point.slowdown[_OHMIC] * current_a
+    ohmic_ohm = model.ohmic_ohm * point.slowdown[_OHMIC]
+    lagging_ohm = ohmic_ohm * model.lagging_ohmic_fraction
+    load_v = (ohmic_ohm - lagging_ohm) * current_a - lagging_ohm * discharge_a
+    state_slope[DOUBLE_LAYER] = scale * lagging_ohm
     diffusion_v = 0.0
-    state_slope[SOC] = state_slope[DOUBLE_LAYER] = parameter_slope[CAPACITY] = 0.0
+    state_slope[SOC] = parameter_slope[CAPACITY] = 0.0
     for side in range(2):
         sign, span = 1.0 - 2 * side, parameters[SPAN_P + side]
         surface = parameters[FULL_P + side] + sign * span * depth + state[SURFACE_P + side]
@@ -268,8 +304,8 @@ def terminal_voltage(model: Record, point: Record, current_a: float) -> float:
         sites, sites_slope = _soft_positive(surface * (1 - surface), 0.01)
         per_ampere = span * model.reaction_s[side] * kinetics / math.sqrt(sites)
         m = per_ampere * discharge_a
-        root = math.sqrt(m * m + 1)
-        load_v -= thermal_v * math.copysign(math.log(abs(m) + root), m)  # asinh(m)
+        asinh, root = _asinh(m)
+        load_v -= thermal_v * asinh
         per_m = -scale * thermal_v / root
 
         surface_slope = sign * potential_slope - per_m * m * sites_slope * (0.5 - surface) / sites
@@ -292,6 +328,16 @@ def terminal_voltage(model: Record, point: Record, current_a: float) -> float:
         rest_v += extra_rest_v
         load_v += extra_load_v
         state_slope[MODEL_ERROR] = 1.0
+
+        depletion, log_slope = _depletion(model, point)
+        m = depletion * point.depletion_current_a / model.nominal[CAPACITY]
+        asinh, root = _asinh(m)
+        rest_v += thermal_v * model.depletion_scale * asinh
+        diffusion_v += thermal_v * model.depletion_scale * asinh
+        slope = thermal_v * model.depletion_scale * m * log_slope / root
+        state_slope[SOC] += slope
+        state_slope[SURFACE_N] += slope * model.depletion_negative_weight
+        state_slope[SURFACE_P] -= slope * model.depletion_positive_weight
     parameter_slope[RESISTANCE_SCALE] = load_v
     point.overpotential_v = abs(load_v) + abs(diffusion_v)
     return float(rest_v + scale * load_v)
@@ -315,16 +361,32 @@ def _simulate(models: NDArray[np.void], points: NDArray[np.void], rows: Array, o
                 point.state[index] = 0.0
             point.state[HYSTERESIS] = rows[row, RESTART_HYSTERESIS]
             point.state[DOUBLE_LAYER] = rows[row, CURRENT]
-            point.smoothed_current_a = 0.0
+            point.smoothed_current_a = point.depletion_current_a = 0.0
+        passed = rows[row, DT] * rows[row, MEAN_CURRENT] / (3600 * model.nominal[CAPACITY])
+        point.state[SOC] = rows[row, KNOWN_SOC] - passed
         advance(model, point, rows[row, DT], rows[row, MEAN_CURRENT])
         if rows[row, WANTED]:
-            point.state[SOC] = rows[row, KNOWN_SOC]
             out[written, VOLTAGE] = terminal_voltage(model, point, rows[row, CURRENT])
             out[written, SOC_SLOPE] = point.state_slope[SOC]
             out[written, OVERPOTENTIAL] = point.overpotential_v
             for index in range(STATES):
                 out[written, index] = point.state[index]
             written += 1
+
+
+def open_loop_voltage(
+    source: Electrochemistry,
+    capacity_ah: float,
+    time_s: Array,
+    current_a: Array,
+    temperature_degc: Array,
+    soc: Array,
+) -> Array:
+    """The model's voltage along a recording that starts from a rested, full cell."""
+    restart = np.append(1.0, np.full(len(time_s) - 1, math.nan))
+    dt_s = np.diff(time_s, prepend=time_s[0])
+    rows = np.column_stack([dt_s, current_a, current_a, temperature_degc, soc, restart, np.ones(len(soc))])
+    return simulate(pack_model(source, capacity_ah), rows)[:, VOLTAGE]
 
 
 def simulate(model: NDArray[np.void], rows: Array) -> Array:

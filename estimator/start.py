@@ -20,6 +20,7 @@ from estimator.model import (
 
 LOWEST_SOC, HIGHEST_SOC = -0.25, 1.05  # inside the filter; what it reports stays within 0..1
 LOST_SOC_SIGMA = 0.3
+HISTORY_S = 900.0
 REST_C_RATE = 0.003
 
 
@@ -43,11 +44,12 @@ def _assume_history(model: Record, settings: Record, kalman: Record, point: Reco
     rated_ah = model.nominal[CAPACITY]
     depth = max(1 - point.state[SOC], 0.0)
     moderate_a = clip(current_a, -rated_ah, rated_ah)
-    sustained_a = 0.0 if abs(current_a) < REST_C_RATE * rated_ah else 0.5 * moderate_a - 0.15 * rated_ah
+    loaded = abs(current_a) > REST_C_RATE * rated_ah
+    sustained_a = kalman.past_load_a = 0.5 * moderate_a - 0.15 * rated_ah if loaded else 0.0
     unknown_a = settings.unknown_load_c * rated_ah + 0.2 * abs(moderate_a)
     loaded_s = 3600 * depth / max(abs(current_a) / rated_ah, 0.3)
     for index in range(STATES):
-        kalman.spread[index] = kalman.process_noise[index] = 0.0
+        kalman.spread[index] = kalman.process_noise[index] = kalman.past_load_slope[index] = 0.0
     for index in range(1, MODEL_ERROR):
         if point.gain[index] == 0:
             continue
@@ -56,6 +58,7 @@ def _assume_history(model: Record, settings: Record, kalman: Record, point: Reco
         recent = 1 / (1 + time_s / 10)
         point.state[index] = reached * (recent * current_a + (1 - recent) * sustained_a)
         kalman.spread[index] = reached * unknown_a * (1 - recent)  # shared by all: the mean load
+        kalman.past_load_slope[index] = reached * (1 - recent) if loaded else 0.0
         own_a = 0.5 * unknown_a + (unknown_a + 0.3 * abs(current_a)) / (1 + time_s / 50)
         kalman.process_noise[index] = (reached * own_a * (0.3 if index == DOUBLE_LAYER else 1.0)) ** 2
     if model.extended:
@@ -63,6 +66,26 @@ def _assume_history(model: Record, settings: Record, kalman: Record, point: Reco
         point.state[HYSTERESIS] = left + (1 - left) * (0.0 if current_a > 0 else -0.6)
         kalman.process_noise[HYSTERESIS] = (0.1 + 0.4 * (1 - left)) ** 2
         point.state[MODEL_ERROR] = 0.0
+
+
+@compiled
+def revise_history(settings: Record, kalman: Record, point: Record, dt_s: float, current_a: float) -> None:
+    """A test joined under load was probably loaded as it has been since: move the states accordingly."""
+    share = dt_s / (kalman.age_s + settings.past_load_time_s)
+    change_a = share * (current_a - kalman.past_load_a)
+    kalman.past_load_a += change_a
+    for index in range(STATES):
+        kalman.past_load_slope[index] *= point.decay[index]
+        point.state[index] += kalman.past_load_slope[index] * change_a
+
+
+@compiled
+def correct_history(kalman: Record, point: Record, variance: float) -> None:
+    seen = 0.0
+    for index in range(STATES):
+        seen += point.state_slope[index] * kalman.past_load_slope[index]
+    for index in range(STATES):
+        kalman.past_load_slope[index] -= kalman.spread[index] * seen / variance
 
 
 @compiled
@@ -117,9 +140,9 @@ def start(
     current_a: float,
 ) -> None:
     """Begin from the guess (NaN for none) unless the voltage contradicts it."""
-    point.smoothed_current_a = abs(current_a)
+    point.smoothed_current_a, point.depletion_current_a = abs(current_a), current_a
     advance(model, point, 0.0, current_a)
-    kalman.doubt_s = 0.0
+    kalman.doubt_s = kalman.age_s = 0.0
     soc = guess
     if math.isnan(voltage_v):
         soc, sigma = (0.5, LOST_SOC_SIGMA) if math.isnan(guess) else (guess, sigma)
@@ -128,14 +151,11 @@ def start(
         if math.isnan(guess):
             soc, sigma = implied, LOST_SOC_SIGMA
         else:
-            expected_v, sigma_v = _start_at(model, settings, kalman, point, guess, sigma, current_a)
-            if abs(voltage_v - expected_v) > 3 * sigma_v:
+            # Judged where the voltage points: the curve bends too much to linearise at a wrong guess.
+            _, sigma_v = _start_at(model, settings, kalman, point, implied, 0.0, current_a)
+            implied_variance = (sigma_v / max(point.state_slope[SOC], 0.05)) ** 2
+            if (implied - guess) ** 2 > 9 * sigma**2 + min(9 * implied_variance, 0.1**2):
                 soc, sigma = implied, LOST_SOC_SIGMA
-            elif abs(implied - guess) > 0.02:
-                # Linearise where the answer will be: the curve bends too much for one Kalman step.
-                _, sigma_v = _start_at(model, settings, kalman, point, implied, 0.0, current_a)
-                trust = (sigma * point.state_slope[SOC]) ** 2
-                soc = guess + (implied - guess) * trust / (trust + sigma_v**2)
         # Tests usually begin from a full charge, and that defines SOC 1 better than its voltage does.
         full_v, sigma_v = _start_at(model, settings, kalman, point, 1.0, 0.0, current_a)
         if voltage_v > full_v - settings.full_margin_sigmas * sigma_v and soc + 3 * sigma >= 1:

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator import kalman as algebra
+from estimator.cases import weigh_cases
 from estimator.jit import Array, Record, compiled, entry_point
 from estimator.model import (
     CAPACITY,
-    CURRENT_OFFSET,
     ELECTROLYTE_MOL_M3,
     ELECTROLYTE_P,
     FULL_N,
@@ -18,7 +18,6 @@ from estimator.model import (
     MODEL_ERROR,
     PAPER_PARAMETERS,
     PAPER_STATES,
-    PARAMETERS,
     REFERENCE_DEGC,
     RESISTANCE_SCALE,
     SOC,
@@ -30,7 +29,17 @@ from estimator.model import (
     set_temperature,
     terminal_voltage,
 )
-from estimator.start import HIGHEST_SOC, LOST_SOC_SIGMA, LOWEST_SOC, error_scale_v, soc_from_voltage, start
+from estimator.start import (
+    HIGHEST_SOC,
+    HISTORY_S,
+    LOST_SOC_SIGMA,
+    LOWEST_SOC,
+    correct_history,
+    error_scale_v,
+    revise_history,
+    soc_from_voltage,
+    start,
+)
 
 GAP_S = 300.0
 LONGEST_STEP_S = 1e7
@@ -106,6 +115,9 @@ def _default_step(
         _add_process_noise(model, settings, kalman, point, dt_s, mean_a, step_a)
         algebra.predict_covariance(kalman, point)
         algebra.predict_sensitivity(kalman, point)
+        kalman.age_s += dt_s
+        if kalman.age_s < HISTORY_S:
+            revise_history(settings, kalman, point, dt_s, mean_a)
         if mean_a != current_a:
             advance(model, point, 0.5, current_a)
         point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
@@ -137,7 +149,8 @@ def _default_step(
         if not fresh:
             break
 
-    noise *= 1.0 if fresh else max(1.0, settings.noise_time_s / max(dt_s, 1e-4))
+    noise_time_s = min(settings.noise_time_s, 1 + settings.noise_time_growth * kalman.age_s)
+    noise *= 1.0 if fresh else max(1.0, noise_time_s / max(dt_s, 1e-4))
     dead_zone_v = clip(
         algebra.dead_zone_v(kalman, point, state_variance + noise),
         settings.gate_floor_sigmas * sigma_v,
@@ -153,6 +166,8 @@ def _default_step(
         variance = state_variance + noise
         algebra.correct_states(kalman, point, innovation_v, variance)
         algebra.correct_sensitivity(kalman, variance)
+        if kalman.age_s < HISTORY_S:
+            correct_history(kalman, point, variance)
         if updates:
             variance += parameter_variance
             algebra.correct_parameters(model, kalman, point, innovation_v, variance, STOICHIOMETRY_REACH)
@@ -212,53 +227,6 @@ def _paper_step(
         algebra.correct_parameters(model, kalman, point, residual_v, variance, PAPER_STOICHIOMETRY_REACH)
 
 
-@compiled
-def _weigh_nominal_case(
-    model: Record, settings: Record, kalman: Record, point: Record
-) -> tuple[float, float, float]:
-    """(SOC, its variance, capacity), averaged over two cases by how well each explains the data.
-
-    The filter allows for an aged cell and a sensor offset, and pays for that freedom with some of the
-    model's error. Conditioning its Gaussian on neither being present gives the other case for free.
-    """
-    rated_ah = model.nominal[CAPACITY]
-    covariance = kalman.parameter_covariance
-    variance = kalman.covariance[SOC, SOC]
-    by_capacity = by_offset = 0.0  # covariances with SOC
-    for row in range(PARAMETERS):
-        with_soc = 0.0
-        for column in range(PARAMETERS):
-            with_soc += covariance[row, column] * kalman.sensitivity[column, SOC]
-        variance += with_soc * kalman.sensitivity[row, SOC]
-        by_capacity = with_soc if row == CAPACITY else by_capacity
-        by_offset = with_soc if row == CURRENT_OFFSET else by_offset
-    if not (model.extended and settings.adapts_parameters):
-        return point.state[SOC], variance, point.parameters[CAPACITY]
-
-    narrow_capacity = (settings.nominal_capacity_sigma * rated_ah) ** 2
-    narrow_offset = (settings.nominal_offset_sigma_c * rated_ah) ** 2
-    a = covariance[CAPACITY, CAPACITY] + narrow_capacity
-    b = covariance[CAPACITY, CURRENT_OFFSET]
-    c = covariance[CURRENT_OFFSET, CURRENT_OFFSET] + narrow_offset
-    determinant = a * c - b * b
-    capacity_ah, offset_a = point.parameters[CAPACITY] - rated_ah, point.parameters[CURRENT_OFFSET]
-    pull_capacity = (c * capacity_ah - b * offset_a) / determinant
-    pull_offset = (a * offset_a - b * capacity_ah) / determinant
-    # The Savage-Dickey ratio: the density of the nominal case now, over its density before any data.
-    prior_root = settings.capacity_sigma * settings.offset_sigma_c * rated_ah**2
-    surprise = capacity_ah * pull_capacity + offset_a * pull_offset
-    odds = settings.nominal_odds * prior_root / math.sqrt(determinant) * math.exp(-0.5 * surprise)
-    nominal = odds / (1 + odds)
-
-    shift = by_capacity * pull_capacity + by_offset * pull_offset
-    explained = (c * by_capacity**2 - 2 * b * by_capacity * by_offset + a * by_offset**2) / determinant
-    return (
-        point.state[SOC] - nominal * shift,
-        variance - nominal * explained + nominal * (1 - nominal) * shift**2,
-        point.parameters[CAPACITY] - nominal * ((a - narrow_capacity) * pull_capacity + b * pull_offset),
-    )
-
-
 @entry_point
 def run(
     models: NDArray[np.void],
@@ -293,7 +261,7 @@ def run(
         if math.isfinite(time_s):
             kalman.time_s = time_s
 
-        soc, variance, capacity_ah = _weigh_nominal_case(model, settings, kalman, point)
+        soc, variance, capacity_ah = weigh_cases(model, settings, kalman, point)
         out[row, OUT_SOC] = clip(soc, 0.0, 1.0)
         out[row, OUT_SIGMA] = math.sqrt(clip(variance, 1e-18, 1.0))
         out[row, OUT_CAPACITY] = capacity_ah

@@ -140,10 +140,7 @@ class Estimator:
         """Everything learnt so far, fit for JSON."""
         snapshot: dict[str, Any] = {"version": SNAPSHOT_VERSION, "name": self.name, "tuning": self.tuning}
         for key, record in (("filter", self._kalman), ("model", self._point)):
-            snapshot[key] = {
-                field: np.where(np.isnan(values := record[field][0]), None, values).tolist()  # type: ignore[call-overload]
-                for field in _fields(record)
-            }
+            snapshot[key] = {field: _without_nan(record[field][0].tolist()) for field in _fields(record)}
         return snapshot
 
     def restore(self, snapshot: Mapping[str, Any]) -> None:
@@ -163,6 +160,11 @@ class Estimator:
         ):
             raise ValueError("the snapshot is damaged: it holds values that are not numbers")
         self._kalman[:], self._point[:] = kalman, point
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has no NaN. Only single readings can be missing, never an entry of a matrix."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _fields(record: np.ndarray) -> list[str]:

@@ -14,27 +14,31 @@ class DefaultTuning:
 
     soc0_sigma: float = 0.05
     soc_drift: float = 2e-4
-    lag_drift_c: float = 0.02
+    lag_drift_c: float = 0.04
     hysteresis_drift_per_cycle: float = 0.3
     # Fast voltage noise and slow model error, in units of the cell file's `voltage_error_v`.
-    noise_at_rest: float = 0.4
-    noise_per_volt: float = 8.0  # of overpotential
-    noise_time_s: float = 10.0  # samples closer than this are not independent
-    error_at_rest: float = 0.4
+    noise_at_rest: float = 0.35
+    noise_per_volt: float = 18.0  # of overpotential
+    noise_time_s: float = 60.0  # samples closer than this are not independent
+    noise_time_growth: float = 0.2  # it starts at 1 s, so that a lost filter listens to every sample
+    error_at_rest: float = 0.45
     error_per_volt: float = 4.0
-    empty_factor: float = 4.0  # how much worse the model is when the cell is empty
-    cold_factor_per_k: float = 0.03
-    unknown_load_c: float = 0.3  # what flowed before the first sample
+    empty_factor: float = 16.0  # how much worse the model is when the cell is empty
+    cold_factor_per_k: float = 0.02
+    unknown_load_c: float = 0.15  # what flowed before the first sample
+    past_load_time_s: float = 60.0  # how soon the load seen since outweighs the first guess at it
     full_margin_sigmas: float = 2.0
     # Parameters, as fractions of their nominal values or of 1C.
-    stoichiometry_sigma: float = 0.002
+    stoichiometry_sigma: float = 0.004
     capacity_sigma: float = 0.08
     capacity_drift_per_cycle: float = 0.003
-    resistance_sigma: float = 0.08
+    resistance_sigma: float = 0.05
     resistance_drift_per_cycle: float = 0.05
     offset_sigma_c: float = 0.012
     # The likeliest case: the cell and the current sensor are as the cell file says.
-    nominal_odds: float = 10.0
+    nominal_capacity_odds: float = 2.0
+    capacity_gain_odds: float = 7.0  # against: cells lose capacity
+    nominal_offset_odds: float = 20.0
     nominal_capacity_sigma: float = 0.003
     nominal_offset_sigma_c: float = 0.0003
     # The dead zone lies between these multiples of the innovation's sigma.
@@ -49,12 +53,12 @@ class PaperTuning:
 
     soc0_sigma: float = 0.01
     voltage_noise_v: float = 0.02
-    soc_noise: float = 1e-5
-    surface_noise: float = 1e-5
-    electrolyte_noise: float = 1e-4  # as a fraction of the nominal concentration
-    lag_sigma: float = 1e-3
-    parameter_sigma: float = 0.003
-    parameter_noise: float = 1e-6
+    soc_noise: float = 2e-06
+    surface_noise: float = 5e-05
+    electrolyte_noise: float = 2e-05  # as a fraction of the nominal concentration
+    lag_sigma: float = 0.0005
+    parameter_sigma: float = 0.004
+    parameter_noise: float = 2e-07
 
 
 DEFAULT, PAPER = DefaultTuning(), PaperTuning()

@@ -31,29 +31,33 @@ class SimulatedCell:
         self._thermal_time_s: float = circuit["heat_capacity_j_per_k"] * self._thermal_resistance_k_per_w
         self._knots: list[float] = list(circuit["soc"])
         self._open_circuit_v: list[float] = list(circuit["open_circuit_v"])
-        self._series_ohm: list[float] = list(circuit["series_ohm"])
-        self._branch_times_s: list[float] = [branch["time_s"] for branch in circuit["branches"]]
-        self._branch_ohm: list[list[float]] = [list(each["resistance_ohm"]) for each in circuit["branches"]]
-        self._branch_currents_a = [0.0] * len(self._branch_times_s)  # through each branch's resistor
+        # For each interval of the table: every resistance at its start, and its change across it.
+        tables = [circuit["series_ohm"], *(branch["resistance_ohm"] for branch in circuit["branches"])]
+        self._intervals: list[list[tuple[float, float]]] = [
+            [(ohm[low], ohm[low + 1] - ohm[low]) for ohm in tables] for low in range(len(self._knots) - 1)
+        ]
+        # The series resistor is a branch that settles at once.
+        self._times_s: list[float] = [1e-12, *(branch["time_s"] for branch in circuit["branches"])]
+        self._currents_a = [0.0] * len(self._times_s)  # through each resistor
+        self._surface_time_s: float = circuit["surface_time_s"]
+        self._surface_soc_per_a: float = circuit["surface_lead_s"] * self._soc_per_coulomb
+        self._surface_current_a = 0.0
         self._looked_up_soc = self._looked_up_degc = float("nan")
-        self._rest_v = self._rest_slope_v = self._present_series_ohm = 0.0
-        self._present_branch_ohm: list[float] = []
-        self._settling_dt_s = 0.0
-        self._settling = [0.0] * len(self._branch_times_s)
+        self._rest_v = self._rest_slope_v = 0.0
+        self._resistances_ohm: list[float] = []
+        self._settling: dict[float, list[float]] = {0.0: [1.0] + [0.0] * len(circuit["branches"])}
 
     def outlook(self, dt_s: float) -> tuple[float, float]:
         """(emf_v, resistance_ohm): after `dt_s` at a current I, the voltage is about emf + resistance * I."""
         if self.soc != self._looked_up_soc or self.temperature_degc != self._looked_up_degc:
             self._look_up()
-        emf_v, resistance_ohm = self._rest_v, self._present_series_ohm
-        if dt_s == 0:
-            for ohm, current_a in zip(self._present_branch_ohm, self._branch_currents_a, strict=True):
-                emf_v += ohm * current_a
-            return emf_v, resistance_ohm
-        branches = zip(self._present_branch_ohm, self._branch_currents_a, self._settled(dt_s), strict=True)
-        for ohm, current_a, settled in branches:
-            emf_v += ohm * current_a * (1 - settled)
-            resistance_ohm += ohm * settled
+        emf_v, resistance_ohm = self._rest_v, 0.0
+        settling = self._settling.get(dt_s) or self._work_out_settling(dt_s)
+        currents_a = self._currents_a
+        for index, ohm in enumerate(self._resistances_ohm):
+            settled_ohm = ohm * settling[index]
+            emf_v += (ohm - settled_ohm) * currents_a[index]
+            resistance_ohm += settled_ohm
         return emf_v, resistance_ohm + self._rest_slope_v * dt_s * self._soc_per_coulomb
 
     def advance(self, dt_s: float, current_a: float) -> None:
@@ -62,23 +66,28 @@ class SimulatedCell:
             return
         if self.soc != self._looked_up_soc or self.temperature_degc != self._looked_up_degc:
             self._look_up()
-        heat_w = self.extra_heat_w + self._present_series_ohm * current_a * current_a
-        currents_a, branch_ohm = self._branch_currents_a, self._present_branch_ohm
-        for index, settled in enumerate(self._settled(dt_s)):
-            branch_a = currents_a[index] = currents_a[index] + settled * (current_a - currents_a[index])
-            heat_w += branch_ohm[index] * branch_a * branch_a
+        heat_w, currents_a = self.extra_heat_w, self._currents_a
+        settling = self._settling.get(dt_s) or self._work_out_settling(dt_s)
+        for index, ohm in enumerate(self._resistances_ohm):
+            through_a = currents_a[index]
+            currents_a[index] = through_a = through_a + settling[index] * (current_a - through_a)
+            heat_w += ohm * through_a * through_a
+        self._surface_current_a += (current_a - self._surface_current_a) * (
+            1 - exp(-dt_s / self._surface_time_s)
+        )
         steady_degc = self.ambient_degc + heat_w * self._thermal_resistance_k_per_w
         self.temperature_degc += (steady_degc - self.temperature_degc) * (
             1 - exp(-dt_s / self._thermal_time_s)
         )
         self.soc += current_a * dt_s * self._soc_per_coulomb
+        self._look_up()
 
-    def _settled(self, dt_s: float) -> list[float]:
-        """How far each branch moves towards its steady state in `dt_s`."""
-        if dt_s != self._settling_dt_s:
-            self._settling_dt_s = dt_s
-            self._settling = [1 - exp(-dt_s / time_s) for time_s in self._branch_times_s]
-        return self._settling
+    def _work_out_settling(self, dt_s: float) -> list[float]:
+        """How far each branch moves towards its steady state in `dt_s`. A few step lengths recur."""
+        if len(self._settling) > 64:
+            self._settling = {0.0: self._settling[0.0]}
+        settling = self._settling[dt_s] = [1 - exp(-dt_s / time_s) for time_s in self._times_s]
+        return settling
 
     def _look_up(self) -> None:
         soc = self._looked_up_soc = self.soc
@@ -96,7 +105,10 @@ class SimulatedCell:
             runaway = tanh(_RUNAWAY_V_PER_SOC * (soc - knots[end]) / span_v)
             self._rest_v = volts[end] + span_v * runaway
             self._rest_slope_v = _RUNAWAY_V_PER_SOC * (1 - runaway * runaway)
+        # Resistance follows the SOC at the particles' surface, which runs ahead under load.
+        surface_soc = soc + self._surface_soc_per_a * self._surface_current_a
+        low = bisect_right(knots, surface_soc, 1, len(knots) - 1) - 1
+        along = (surface_soc - knots[low]) / (knots[low + 1] - knots[low])
+        along = 0.0 if along < 0 else 1.0 if along > 1 else along
         factor = exp(self._activation_k * (1 / (self.temperature_degc + _ZERO_DEGC_K) - 1 / _REFERENCE_K))
-        left, right = factor * (1 - along), factor * along
-        self._present_series_ohm = left * self._series_ohm[low] + right * self._series_ohm[high]
-        self._present_branch_ohm = [left * ohm[low] + right * ohm[high] for ohm in self._branch_ohm]
+        self._resistances_ohm = [factor * (ohm + along * change) for ohm, change in self._intervals[low]]

@@ -1,7 +1,7 @@
 """Fits a whole cell file."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -77,6 +77,7 @@ def fit_cell(
     cell = Cell(
         name=name,
         source=source,
+        fitted_to=tuple(trace.name for trace in traces),
         capacity_ah=capacity_ah,
         nominal_voltage_v=round(nominal_v, 2),
         resistance_ohm=significant(_one_second_ohm(circuit.circuit), 3),
@@ -105,7 +106,7 @@ def _checked_limits(segments: Sequence[Segment], capacity_ah: float) -> Limits:
 def _nearest_room_temperature(segments: Sequence[Segment]) -> list[Segment]:
     """The paper's model has no temperature terms, so it is fitted near 25 degC only."""
     away_k = [abs(float(np.median(each.temperature_degc)) - model.REFERENCE_DEGC) for each in segments]
-    return [replace(each) for each, k in zip(segments, away_k, strict=True) if k < min(away_k) + ROOM_BAND_K]
+    return [each for each, k in zip(segments, away_k, strict=True) if k < min(away_k) + ROOM_BAND_K]
 
 
 def _one_second_ohm(circuit: Circuit) -> float:

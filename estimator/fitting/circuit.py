@@ -12,7 +12,9 @@ from estimator.fitting.dataset import Dataset
 from estimator.fitting.tables import bends, differences, hats, lagged, rounded, significant, soc_knots
 from estimator.jit import Array
 
-BRANCH_TIMES_S = (0.5, 8.0, 50.0, 500.0)
+BRANCH_TIMES_S = (0.15, 3.0, 30.0, 300.0)
+SURFACE_TIME_S = 30.0
+SURFACE_LEADS_S = (0.0, 40.0, 80.0, 130.0, 200.0)
 DEPTHS = (0, 0.015, 0.03, *np.linspace(0.05, 0.85, 17), 0.88, 0.91, 0.93, 0.95, 0.965, 0.98, 0.99, 1)
 TYPICAL_ACTIVATION_K = 3000.0
 # An 18650 in moving air, scaled by capacity: used when the recordings show no self-heating.
@@ -35,7 +37,7 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
     steps_s, mean_a = data.lag_steps_s(), np.ascontiguousarray(data.rows[:, model.MEAN_CURRENT])
     currents_a = [data.column(model.CURRENT)]
     currents_a += [lagged(mean_a, steps_s, time_s)[data.scored] for time_s in BRANCH_TIMES_S]
-    loads = np.hstack([basis * current_a[:, None] for current_a in currents_a])
+    surface_rate = lagged(mean_a, steps_s, SURFACE_TIME_S)[data.scored] / (3600 * data.capacity_ah)
     kelvin = data.column(model.TEMPERATURE) + model.ZERO_DEGC_K
     coldness = 1 / kelvin - 1 / (model.REFERENCE_DEGC + model.ZERO_DEGC_K)
     # A linear circuit cannot follow hard pulses as well as ordinary loads; it is wanted for the latter.
@@ -52,7 +54,9 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
     low[1:count] = 0.02 * np.diff(knots) + 2e-5
     low[count : 2 * count] = 0.002 / data.capacity_ah
 
-    def solve(activation_k: float) -> tuple[float, Array, Array]:
+    def solve(activation_k: float, lead_s: float) -> tuple[float, Array, Array]:
+        surface = hats(soc + lead_s * surface_rate, knots)
+        loads = np.hstack([surface * current_a[:, None] for current_a in currents_a])
         design = np.hstack([basis @ rising, loads * np.exp(activation_k * coldness)[:, None]])
         weighted = design * weight[:, None]
         root = np.linalg.cholesky(weighted.T @ weighted + penalty.T @ penalty + 1e-12 * np.eye(len(low)))
@@ -62,13 +66,14 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
         return float(np.linalg.norm(weight * (voltage_v - data.voltage_v))), solution, voltage_v
 
     activation_k = TYPICAL_ACTIVATION_K
+    lead_s = min(SURFACE_LEADS_S, key=lambda value: solve(TYPICAL_ACTIVATION_K, value)[0])
     if np.ptp(kelvin) > 2:
         activation_k = minimize_scalar(
-            lambda value: solve(value)[0] * (1 + 0.01 * np.log(value / TYPICAL_ACTIVATION_K) ** 2),
+            lambda value: solve(value, lead_s)[0] * (1 + 0.01 * np.log(value / TYPICAL_ACTIVATION_K) ** 2),
             bounds=(500, 8000),
             options={"xatol": 100},
         ).x
-    _, solution, voltage_v = solve(activation_k)
+    _, solution, voltage_v = solve(activation_k, lead_s)
     steps_v, series_ohm, *branch_ohm = np.maximum(solution, low).reshape(-1, count)
     open_circuit_v = np.cumsum(steps_v)
 
@@ -81,6 +86,8 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
     decimals = 5 + max(int(np.log10(data.capacity_ah)), 0)
     circuit = Circuit(
         activation_k=round(activation_k),
+        surface_lead_s=lead_s,
+        surface_time_s=SURFACE_TIME_S,
         heat_capacity_j_per_k=significant(time_s / k_per_w, 3),
         thermal_resistance_k_per_w=significant(k_per_w, 3),
         soc=rounded(knots, 4),

@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estimator import model
-from estimator.fitting.segments import Segment
+from estimator.fitting.segments import Segment, is_slow
 from estimator.jit import Array
 
 SCORED_ROWS = 30_000
-SLOW_C_RATE = 0.1
 
 
 @dataclass(frozen=True)
@@ -110,8 +109,7 @@ def _soc_unknowns(pairs: Sequence[tuple[Segment, NDArray[np.int64]]], capacity_a
         rows = slice(start, start := start + len(picked))
         if segment.loose_group is not None:
             columns.setdefault(("start", segment.loose_group), np.zeros(total))[rows] = 0.05
-        c_rate = np.abs(segment.current_a) / capacity_ah
-        loaded_h = np.cumsum(segment.dt_s * (c_rate > 0.005)) / 3600
-        if c_rate.max() < SLOW_C_RATE and loaded_h[-1] > 5:
+        if is_slow(segment, capacity_ah):
+            loaded_h = np.cumsum(segment.dt_s * (np.abs(segment.current_a) > 0.005 * capacity_ah)) / 3600
             columns.setdefault(("offset", index), np.zeros(total))[rows] = 0.002 * loaded_h[picked]
     return np.column_stack([*columns.values()]) if columns else np.zeros((total, 0))

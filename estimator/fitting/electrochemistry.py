@@ -24,7 +24,10 @@ POTENTIAL_DEPTHS = {
     "negative": (0, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.75, 0.8, 0.84, 0.88, *np.linspace(0.9, 1.04, 11)),
 }
 CORRECTION_DEPTHS = (0, 0.04, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.78, 0.85, 0.9, 0.95, 1)
-TUNE = dict(size=0.02, soc=0.006, temp=0.01, floor=0.004, frac=0.04, bend=0.5, cold=20)
+# Prior sigmas of a correction, in volts at 1C: its size, and its steps between neighbouring knots.
+CORRECTION_V, SOC_STEP_V, TEMPERATURE_STEP_V = 0.02, 0.006, 0.01
+# The error expected of a row: this much at rest, and this share of its overpotential.
+REST_ERROR_V, OVERPOTENTIAL_ERROR = 0.004, 0.035
 
 
 class Unknown(NamedTuple):
@@ -61,6 +64,14 @@ def _unknowns(capacity_ah: float, extended: bool) -> list[Unknown]:
     if extended:
         unknowns += [
             Unknown("double_layer_time_s", 0.2, 1, 0.01, 5),
+            Unknown("lagging_ohmic_fraction", 0.3, 1.5, 0.001, 0.9),
+            Unknown("depletion.scale", 5, 1, 0.01, 30),
+            Unknown("depletion.onset_soc", 0.03, 1, 1e-4, 0.3),  # counted from the lowest SOC recorded
+            Unknown("depletion.width_soc", 0.025, 0.5, 0.008, 0.1),
+            Unknown("depletion.onset_soc_per_k", 0.003, 0.7, 1e-4, 0.02),
+            Unknown("depletion.positive_weight", 0.5, 1, 0.01, 10),
+            Unknown("depletion.negative_weight", 1, 1, 0.01, 10),
+            Unknown("depletion.time_s", 20, 1, 0.5, 200),
             Unknown("hysteresis_rate", 30, 0.7, 5, 200),
             Unknown("ohmic_activation_k", 1500, 0.5, 100, 10_000),
             Unknown("reaction_activation_k", 6000, 0.5, 100, 12_000),
@@ -84,7 +95,8 @@ def _temperature_knots(temperature_degc: Array, weight: Array) -> Array:
     )
     if high - low < 8:
         return np.array([round((low + high) / 2)], float)
-    return np.round(np.linspace(low, high, int(np.clip(round((high - low) / 12) + 1, 2, 6))))
+    count = min(round((high - low) / 12) + 1, 6)
+    return np.asarray(np.linspace(low, high, count).round(), float)
 
 
 class _Problem:
@@ -121,19 +133,19 @@ class _Problem:
         roots = [
             np.diag([1 / each.spread for each in self.unknowns]),
             np.eye(own),
-            bends(positive) / TUNE["bend"],
+            bends(positive),
             np.vstack([np.diag(1 / (0.02 * knee)), bends(negative) / (0.15 * knee[1:-1, None] ** 1.3)]),
         ]
         if self.extended:
             rows, columns = len(self.temperature_knots), len(self.soc_knots)
             # Cells depart further from the model when cold and when nearly empty.
-            cold = np.exp(np.maximum(model.REFERENCE_DEGC - self.temperature_knots, 0) / TUNE["cold"])
+            cold = np.exp(np.maximum(model.REFERENCE_DEGC - self.temperature_knots, 0) / 20)
             empty = 1 + 4 * np.exp(-(self.soc_knots - self.soc_knots[0]) / 0.12)
             table = np.vstack(
                 [
-                    np.eye(rows * columns) / TUNE["size"],
-                    np.kron(np.eye(rows), differences(columns)) / TUNE["soc"],
-                    np.kron(differences(rows), np.eye(columns)) / TUNE["temp"],
+                    np.eye(rows * columns) / CORRECTION_V,
+                    np.kron(np.eye(rows), differences(columns)) / SOC_STEP_V,
+                    np.kron(differences(rows), np.eye(columns)) / TEMPERATURE_STEP_V,
                 ]
             )
             table /= (np.abs(table) @ np.outer(cold, empty).ravel() / np.abs(table).sum(axis=1))[:, None]
@@ -159,7 +171,7 @@ class _Problem:
     def build(self, vector: Array, *, tidy: bool = False) -> Electrochemistry:
         """The model that a vector stands for; rounded for the cell file if `tidy`."""
         decimals = 5 + max(int(np.log10(self.data.capacity_ah)), 0) if tidy else 15
-        fields: dict[str, Any] = {}
+        fields: dict[str, Any] = {"depletion": {}} if self.extended else {}
         start = self.first_table
         for side, knots in self.knots.items():
             fields[side] = {
@@ -170,6 +182,7 @@ class _Problem:
             }
         for unknown, value in zip(self.unknowns, np.exp(vector[: self.constants]), strict=True):
             side, _, key = unknown.key.rpartition(".")
+            value += self.soc_knots[0] if key == "onset_soc" else 0
             fields.get(side, fields)[key] = significant(value) if tidy else value
         if not self.extended:
             return Electrochemistry(**fields)
@@ -226,7 +239,7 @@ def fit_model(data: Dataset, *, extended: bool, on_iteration: Callable[[float], 
 
     for iteration in range(MAX_ITERATIONS):
         error_v = result[:, model.VOLTAGE] - data.voltage_v
-        noise_v = TUNE["floor"] + TUNE["frac"] * np.minimum(result[:, model.OVERPOTENTIAL], 1.0)
+        noise_v = REST_ERROR_V + OVERPOTENTIAL_ERROR * np.minimum(result[:, model.OVERPOTENTIAL], 1.0)
         weight = (
             np.sqrt(INDEPENDENT_READINGS) * data.weight / noise_v / (1 + (error_v / noise_v / 2) ** 2) ** 0.25
         )

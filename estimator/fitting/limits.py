@@ -26,7 +26,9 @@ def infer_limits(segments: Sequence[Segment], capacity_ah: float) -> Limits:
     max_voltage_v = VOLTAGE_STEP_V * math.floor((highest_v + 0.03) / VOLTAGE_STEP_V)
 
     ordered_a = np.sort(current_a)
-    charge_a = _sustained_a(segments, 1) or 0.5 * capacity_ah
+    # C/2 is the usual standard charge; it is allowed unless the cell was only ever charged more gently.
+    gentlest_a = ordered_a[-2] if ordered_a[-2] > 0.02 * capacity_ah else math.inf
+    charge_a = max(_sustained_a(segments, 1), min(0.5 * capacity_ah, gentlest_a))
     # Peaks are no continuous rating: they count only up to 3C.
     discharge_a = max(_sustained_a(segments, -1), min(-ordered_a[1], 3 * capacity_ah), 0.1 * capacity_ah)
     temperature_degc = np.concatenate([segment.temperature_degc for segment in segments])
@@ -54,5 +56,4 @@ def _sustained_a(segments: Sequence[Segment], sign: int) -> float:
         _, starts = np.unique(segment.time_s // (SUSTAINED_S / 2), return_index=True)
         held_a = np.minimum.reduceat(sign * segment.current_a, starts)
         largest_a = max(largest_a, np.minimum(held_a[1:], held_a[:-1]).max(initial=0.0))
-    peak_a = max(np.abs(segment.current_a).max() for segment in segments)
-    return float(largest_a) if largest_a > 0.002 * peak_a else 0.0
+    return float(largest_a)

@@ -11,7 +11,7 @@ from estimator.model import REFERENCE_DEGC
 
 GAP_S = 300.0
 NEAR_FULL_V = 0.06
-AGREEMENT_SOC = 0.06  # the first, rough model places a segment about this well
+AGREEMENT_SOC = 0.08  # the first, rough model places a segment about this well
 
 
 class FitError(ValueError):
@@ -58,11 +58,19 @@ def place_segments(traces: Sequence[Trace], capacity_ah: float) -> list[Segment]
     segments = [each for index, trace in enumerate(traces) for each in _cut(index, trace, capacity_ah)]
     if not segments:
         raise FitError("the recordings hold too few usable rows to fit")
-    resistance_ohm = _step_resistance_ohm(segments, capacity_ah)
-    top_v = max(_top_voltage_v(segment, resistance_ohm) for segment in segments)
-    for segment in segments:
-        if _top_voltage_v(segment, resistance_ohm) > top_v - NEAR_FULL_V:
-            segment.shift = _shift_if_full(segment)
+    # The first row is tried first: later ones carry the current sensor's drift.
+    candidates = [(each, row) for each in segments for row in (0, int(np.argmax(each.counted)))]
+    rested_v = [_rested_voltage_v(each, row, capacity_ah) for each, row in candidates]
+    gentle_v = np.concatenate(
+        [each.voltage_v[np.abs(each.current_a) < 0.1 * capacity_ah] for each in segments]
+    )
+    charged_v = min(max(rested_v), np.sort(gentle_v)[-2] if len(gentle_v) > 1 else np.inf)
+    for (segment, row), voltage_v in zip(candidates, rested_v, strict=True):
+        fullest = segment.counted[row] > segment.counted.max() - (
+            0.1 if is_slow(segment, capacity_ah) else 0.02
+        )
+        if np.isnan(segment.shift) and fullest and voltage_v > charged_v - NEAR_FULL_V:
+            segment.shift = 1 - segment.counted[row]
     full = [segment for segment in segments if not np.isnan(segment.shift)]
     depth = 1 - min(segment.soc.min() for segment in full)
     if not 0.5 <= depth <= 1.5:
@@ -84,8 +92,8 @@ def _place(segment: Segment, follows: Segment | None, voltage_shift: float, inde
     # A tester's counter may have run on through a gap or been reset in it: the voltage tells which.
     if follows is not None and abs(follows.shift - voltage_shift) < AGREEMENT_SOC:
         segment.shift, segment.loose_group = follows.shift, follows.loose_group
-    elif abs(_shift_if_full(segment) - voltage_shift) < AGREEMENT_SOC / 3:
-        segment.shift = _shift_if_full(segment)
+    elif abs(1 - segment.counted.max() - voltage_shift) < AGREEMENT_SOC / 4:
+        segment.shift = 1 - segment.counted.max()
     else:
         segment.shift, segment.loose_group = voltage_shift, index
 
@@ -121,13 +129,14 @@ def _cut(index: int, trace: Trace, capacity_ah: float) -> list[Segment]:
     counted = _without_drift(np.cumsum(step_ah) / capacity_ah, voltage_v, current_a / capacity_ah, gap)
     columns = (time_s, voltage_v, current_a, mean_a, np.clip(temperature_degc, -60, 120), counted)
     pieces = zip(*(np.split(column, np.flatnonzero(gap)) for column in columns), strict=True)
-    return [Segment(index, *piece) for piece in pieces if len(piece[0]) >= 10]  # type: ignore[arg-type]
+    return [Segment(index, *piece) for piece in pieces if len(piece[0]) >= 10]
 
 
 def _filled(values: Array | None, usable: np.ndarray, time_s: Array) -> Array | None:
     if values is None or not (known := np.isfinite(values[usable])).any():
         return None
-    return np.where(known, values[usable], np.interp(time_s, time_s[known], values[usable][known]))
+    between = np.interp(time_s, time_s[known], values[usable][known])
+    return np.asarray(np.where(known, values[usable], between))
 
 
 def _without_drift(counted: Array, voltage_v: Array, c_rate: Array, gap: np.ndarray) -> Array:
@@ -141,31 +150,29 @@ def _without_drift(counted: Array, voltage_v: Array, c_rate: Array, gap: np.ndar
     return np.asarray(counted - np.interp(throughput, throughput[ends], counted[ends] - counted[ends[0]]))
 
 
-def _step_resistance_ohm(segments: Sequence[Segment], capacity_ah: float) -> float:
-    steps_a = np.concatenate([np.diff(segment.current_a) for segment in segments])
-    steps_v = np.concatenate([np.diff(segment.voltage_v) for segment in segments])
-    large = np.abs(steps_a) > 0.2 * capacity_ah
-    if not large.any():
-        return 0.0
-    resistance_ohm = float(np.median(steps_v[large] / steps_a[large]))
-    if resistance_ohm < 0:
+def _step_resistance_ohm(segment: Segment, capacity_ah: float) -> float:
+    """The voltage's answer to the first large changes of current, about a second later, or 0."""
+    _, rows = np.unique(segment.time_s // 1, return_index=True)
+    steps_a, steps_v = np.diff(segment.current_a[rows]), np.diff(segment.voltage_v[rows])
+    large = np.flatnonzero(np.abs(steps_a) > 0.2 * capacity_ah)[:50]
+    resistance_ohm = float(np.median(steps_v[large] / steps_a[large])) if len(large) else 0.0
+    if resistance_ohm < 0 and len(large) > 2:
         raise FitError("the voltage falls when the current rises; charge must be positive")
-    return resistance_ohm
+    return max(resistance_ohm, 0.0)
 
 
-def _top_voltage_v(segment: Segment, resistance_ohm: float) -> float:
-    """About what the cell would rest at, where the segment is fullest."""
-    top = int(np.argmax(segment.counted))
-    near = slice(max(top - 1, 0), top + 2)
-    # Erring low on both sides: a charge cut short or a cold pulse must not pass for a full cell.
-    drop_v = resistance_ohm * np.where(segment.current_a[near] > 0, 3, 1) * segment.current_a[near]
-    return float(np.median(segment.voltage_v[near] - drop_v))
+def is_slow(segment: Segment, capacity_ah: float) -> bool:
+    """Whether this is a test so slow that a small offset in the current matters."""
+    c_rate = np.abs(segment.current_a) / capacity_ah
+    return bool(c_rate.max() < 0.11 and segment.dt_s @ (c_rate > 0.005) > 5 * 3600)
 
 
-def _shift_if_full(segment: Segment) -> float:
-    # A start from full may be followed by a little regeneration or topping up.
-    top = segment.counted.max()
-    return float(1 - (segment.counted[0] if top - segment.counted[0] < 0.02 else top))
+def _rested_voltage_v(segment: Segment, row: int, capacity_ah: float) -> float:
+    """About what the cell would rest at, had the current stopped at this row."""
+    current_a = segment.current_a[row]
+    # Erring low on both sides: neither a charge cut short nor a long pulse may pass for a full cell.
+    drop_v = min(_step_resistance_ohm(segment, capacity_ah), 0.3 / capacity_ah) * current_a
+    return float(segment.voltage_v[row] - drop_v * (3 if current_a > 0 else 1))
 
 
 class _RoughModel:
@@ -179,7 +186,7 @@ class _RoughModel:
             counted, loads, voltage_v, weight = self._sampled(segment)
             blocks.append(np.hstack([hats(counted + segment.shift, self._knots), loads]) * weight[:, None])
             targets.append(voltage_v * weight)
-        smoothing = np.pad(1e-3 * bends(self._knots), ((0, 0), (0, 4)))
+        smoothing = np.pad(1e-3 * bends(self._knots), ((0, 0), (0, 5)))
         solution = np.linalg.lstsq(
             np.vstack([*blocks, smoothing]), np.concatenate([*targets, np.zeros(len(smoothing))]), rcond=1e-6
         )[0]
@@ -190,8 +197,13 @@ class _RoughModel:
         slow_a = lagged(segment.mean_current_a, segment.dt_s, 100.0)
         loads = np.column_stack([segment.current_a, slow_a])[rows] / self._capacity_ah
         coldness = np.expm1((REFERENCE_DEGC - segment.temperature_degc[rows, None]) / 25)
-        weight = 1 / (1 + np.abs(loads).sum(axis=1) * (1 + coldness[:, 0]))
-        return segment.counted[rows], np.hstack([loads, loads * coldness]), segment.voltage_v[rows], weight
+        weight = 1 / (1 + 3 * np.abs(loads).sum(axis=1) * (1 + coldness[:, 0]))
+        return (
+            segment.counted[rows],
+            np.hstack([loads, loads * coldness, coldness]),
+            segment.voltage_v[rows],
+            weight,
+        )
 
     def best_shift(self, segment: Segment) -> float:
         counted, loads, voltage_v, weight = self._sampled(segment)

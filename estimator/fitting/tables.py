@@ -24,12 +24,12 @@ def hats(values: Array, knots: Array, *, extrapolate: bool = False) -> Array:
 
 def differences(count: int) -> Array:
     """The matrix that gives the steps between neighbouring entries."""
-    return np.diff(np.eye(count), axis=0)
+    return np.eye(count)[1:] - np.eye(count)[:-1]
 
 
 def bends(knots: Array) -> Array:
     """The matrix that gives the change of slope at each inner knot."""
-    return np.diff(differences(len(knots)) / np.diff(knots)[:, None], axis=0)
+    return np.asarray(np.diff(differences(len(knots)) / np.diff(knots)[:, None], axis=0))
 
 
 def soc_knots(lowest_soc: float, depths: Iterable[float]) -> Array:

@@ -1,0 +1,1 @@
+"""Offline work on recordings: estimate, fit and validate."""

@@ -1,0 +1,128 @@
+"""Replays a recording through an estimator."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bench.errors import InputError
+from bench.files.cells import load_cell
+from bench.recordings import Recording, read_recording
+from bench.recordings.recording import BDF_LABELS, Floats
+from estimator.cellfile import Cell
+from estimator.model import REFERENCE_DEGC
+from estimator.streaming import COLUMNS, Estimate, Estimator
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+VOLTAGE_MARGIN_V = 0.3
+POOR_INNOVATION_V = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """An estimate for each row of a recording."""
+
+    recording: Recording
+    estimates: Floats
+    reference_soc: Floats | None
+
+    def column(self, field: str) -> Floats:
+        """One field of `Estimate`, for every row."""
+        return self.estimates[:, Estimate._fields.index(field)]
+
+    @property
+    def soc_error(self) -> Floats | None:
+        """Estimate less reference, in the rows that have a reference; None if none has."""
+        if self.reference_soc is None or not (known := np.isfinite(self.reference_soc)).any():
+            return None
+        return np.asarray((self.column("soc") - self.reference_soc)[known])
+
+    def table(self) -> dict[str, Floats]:
+        fields = ("time_s", "voltage_v", "current_a", "temperature_degc")
+        table = {BDF_LABELS[field]: getattr(self.recording, field) for field in fields}
+        table |= dict(zip(COLUMNS, self.estimates.T, strict=True))
+        table[BDF_LABELS["reference_soc"]] = self.reference_soc
+        return {label: values for label, values in table.items() if values is not None}
+
+
+def counted_soc(recording: Recording, capacity_ah: float, soc0: float) -> Floats:
+    """SOC by the tester's counter, or else by integrating the current."""
+    counter_ah = recording.net_capacity_ah
+    if counter_ah is None:
+        dt_s = np.diff(recording.time_s, prepend=recording.time_s[0])
+        counter_ah = np.cumsum(recording.current_a * dt_s) / 3600
+    return np.asarray(soc0 + (counter_ah - counter_ah[0]) / capacity_ah)
+
+
+def replay(
+    recording: Recording,
+    cell: Cell,
+    estimator: str = "sg-dkf",
+    *,
+    soc0: float | None = None,
+    soc0_sigma: float | None = None,
+    tuning: str = "default",
+    true_soc0: float | None = None,
+) -> Replay:
+    if true_soc0 is not None and not 0 <= true_soc0 <= 1:
+        raise InputError(f"the true first SOC is {true_soc0:g}, but must be a fraction from 0 to 1")
+    typical_v, limits = float(np.median(recording.voltage_v)), cell.limits
+    if not limits.min_voltage_v - VOLTAGE_MARGIN_V < typical_v < limits.max_voltage_v + VOLTAGE_MARGIN_V:
+        raise InputError(
+            f"{recording.name} is typically at {typical_v:.3g} V, but {cell.name} works from "
+            f"{limits.min_voltage_v:g} to {limits.max_voltage_v:g} V; name the right cell file with --cell"
+        )
+    try:
+        running = Estimator(cell, estimator, soc0=soc0, soc0_sigma=soc0_sigma, tuning=tuning)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    estimates = running.replay(
+        recording.time_s, recording.voltage_v, recording.current_a, recording.temperature_degc
+    )
+    if true_soc0 is None:
+        return Replay(recording, estimates, recording.reference_soc)
+    return Replay(recording, estimates, counted_soc(recording, cell.capacity_ah, true_soc0))
+
+
+def doubts(result: Replay, cell: Cell) -> list[str]:
+    """Reasons not to trust the estimate."""
+    found = []
+    if result.recording.temperature_degc is None:
+        found.append(f"the recording has no cell temperature: {REFERENCE_DEGC:g} degC is assumed")
+    typical_v = float(np.median(np.abs(result.column("innovation_v"))))
+    capacity_ratio = result.column("capacity_ah")[-1] / cell.capacity_ah
+    if typical_v > POOR_INNOVATION_V or not 0.6 < capacity_ratio < 1.15:
+        found.append(
+            f"the model of {cell.name} explains this recording badly (typical voltage error "
+            f"{1000 * typical_v:.0f} mV, capacity {capacity_ratio:.0%} of rated); "
+            "if this is another type of cell, make its file with `cellbench fit`"
+        )
+    return found
+
+
+def estimate_recording(
+    recording: Recording | str | Path,
+    cell: Cell | str | Path = "ncr18650pf",
+    estimator: str = "sg-dkf",
+    *,
+    soc0: float | None = None,
+    soc0_sigma: float | None = None,
+    tuning: str = "default",
+    true_soc0: float | None = None,
+) -> pd.DataFrame:
+    """What `cellbench estimate --out` writes, as a DataFrame. Warnings are in `.attrs["warnings"]`."""
+    import pandas as pd
+
+    data = recording if isinstance(recording, Recording) else read_recording(recording)
+    loaded = cell if isinstance(cell, Cell) else load_cell(cell)
+    result = replay(
+        data, loaded, estimator, soc0=soc0, soc0_sigma=soc0_sigma, tuning=tuning, true_soc0=true_soc0
+    )
+    frame = pd.DataFrame(result.table())
+    frame.attrs["warnings"] = [*data.warnings, *doubts(result, loaded)]
+    return frame

@@ -1,0 +1,159 @@
+"""The accuracy cases, and how each is scored."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from bench.analysis.datasets import DriveCycle, PublicData
+from bench.analysis.estimation import Replay, counted_soc, replay
+from bench.analysis.fitting import fit_recordings
+from bench.recordings import Recording, read_recording
+from bench.recordings.recording import Floats
+from drivers.sim.cell import SimulatedCell
+from estimator.cellfile import Cell
+from estimator.model import REFERENCE_DEGC, open_loop_voltage
+
+START_ERROR = 0.3
+OFFSET_A = 0.05
+LG_CAPACITY_AH = 3.0
+_SERIES = ("time_s", "voltage_v", "current_a", "temperature_degc", "reference_soc")
+
+
+@dataclass(frozen=True)
+class Case:
+    """A recording with a reference SOC, and how wrong the first guess is. Figures are RMSE in points."""
+
+    label: str
+    recording: Recording
+    cell: Cell
+    start_error: float
+    target: float | None
+    paper: float | None = None
+
+    def at_1_hz(self) -> "Case":
+        """Read once a second, as a slower logger would: nothing is averaged."""
+        time_s = self.recording.time_s
+        seconds = np.arange(time_s[0], time_s[-1], 1.0)
+        series = {
+            name: np.interp(seconds, time_s, values) for name, values in _series(self.recording).items()
+        }
+        return replace(self, recording=Recording(self.recording.name, **series))
+
+    def run(self, estimator: str = "sg-dkf", tuning: str = "default") -> Replay:
+        assert self.recording.reference_soc is not None
+        soc0 = float(np.clip(self.recording.reference_soc[0] + self.start_error, 0, 1))
+        return replay(self.recording, self.cell, estimator, soc0=soc0, tuning=tuning)
+
+
+@dataclass(frozen=True)
+class Score:
+    rmse_points: float
+    coverage: float  # the share of samples with the truth within two sigmas
+    median_sigma_points: float
+
+
+def score(result: Replay) -> Score:
+    error, sigma = result.soc_error, result.column("soc_sigma")
+    assert error is not None
+    return Score(100 * rms(error), float(np.mean(np.abs(error) <= 2 * sigma)), 100 * float(np.median(sigma)))
+
+
+def rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def read_from_full(path: Path, cell: Cell) -> Recording:
+    """A recording that starts from a full charge, with the counted charge as its reference."""
+    recording = read_recording(path)
+    return replace(recording, reference_soc=counted_soc(recording, cell.capacity_ah, 1.0))
+
+
+def _series(recording: Recording) -> dict[str, Floats]:
+    return {name: values for name in _SERIES if (values := getattr(recording, name)) is not None}
+
+
+def _joined(recording: Recording, cell: Cell) -> Recording:
+    """From the first sample under load that is a third of the way through the driving."""
+    loaded = np.flatnonzero(recording.current_a < -0.1 * cell.capacity_ah)
+    loaded_s = recording.time_s[loaded]
+    first = loaded[np.searchsorted(loaded_s, loaded_s[0] + (loaded_s[-1] - loaded_s[0]) / 3)]
+    series = {name: values[first:] for name, values in _series(recording).items()}
+    return Recording(recording.name, **series)  # type: ignore[arg-type]
+
+
+def room_udds(data: PublicData) -> DriveCycle | None:
+    return next((each for each in data.drive_cycles if each.label == "UDDS 25 °C"), None)
+
+
+def paper_cases(data: PublicData, cell: Cell) -> list[Case]:
+    """The four rows of the paper's table."""
+    cases = []
+    if udds := room_udds(data):
+        recording = read_from_full(udds.path, cell)
+        cases += [
+            Case("UDDS 25 °C, right start", recording, cell, 0, 0.18, 0.18),
+            Case("UDDS 25 °C, 30 low", recording, cell, -START_ERROR, 0.4, 1.39),
+        ]
+    if data.new_1c:
+        recording = read_from_full(data.new_1c, cell)
+        cases += [
+            Case("1C, right start", recording, cell, 0, 0.3, 0.3),
+            Case("1C, 30 low", recording, cell, -START_ERROR, 0.8, 2.73),
+        ]
+    return cases
+
+
+def further_cases(data: PublicData, cell: Cell) -> Iterator[Case]:
+    for cycle in data.drive_cycles:
+        recording = read_from_full(cycle.path, cell)
+        room = cycle.ambient_degc == REFERENCE_DEGC and not cycle.rising
+        if cycle != room_udds(data):
+            target = 0.5 if room else 1.5 if cycle.ambient_degc >= 0 else None
+            yield Case(f"{cycle.label}, 30 low", recording, cell, -START_ERROR, target)
+        if room:
+            joined = _joined(recording, cell)
+            yield Case(f"{cycle.label}, joined, 30 high", joined, cell, START_ERROR, 1.0)
+            yield Case(f"{cycle.label}, joined, 30 low", joined, cell, -START_ERROR, 1.0)
+            for offset_a in (OFFSET_A, -OFFSET_A):
+                biased = replace(recording, current_a=recording.current_a + offset_a)
+                yield Case(
+                    f"{cycle.label}, {1000 * offset_a:+.0f} mA, 30 low", biased, cell, -START_ERROR, 1.0
+                )
+    if data.lg_udds:
+        lg = fit_recordings([read_recording(path) for path in data.lg_fit], LG_CAPACITY_AH, "lg-hg2").cell
+        yield Case("LG HG2 UDDS 25 °C, 30 low", read_from_full(data.lg_udds, lg), lg, -START_ERROR, 1.0)
+
+
+def final_capacity_ah(path: Path, cell: Cell) -> float:
+    return float(replay(read_recording(path), cell, soc0=1.0).column("capacity_ah")[-1])
+
+
+def model_error_v(recording: Recording, cell: Cell, tuning: str = "default") -> float:
+    """RMS error of the estimator's model, run open loop along the reference SOC."""
+    assert recording.reference_soc is not None
+    temperature_degc = recording.temperature_degc
+    if temperature_degc is None or tuning == "paper":
+        temperature_degc = np.full(len(recording), REFERENCE_DEGC)
+    voltage_v = open_loop_voltage(
+        getattr(cell.model, tuning),
+        cell.capacity_ah,
+        recording.time_s,
+        recording.current_a,
+        np.nan_to_num(temperature_degc, nan=REFERENCE_DEGC),
+        recording.reference_soc,
+    )
+    return rms(voltage_v - recording.voltage_v)
+
+
+def simulated_cell_error_v(recording: Recording, cell: Cell) -> float:
+    """RMS error of the simulated cell, full and at 25 degC, when given the recorded current."""
+    simulated = SimulatedCell(cell.circuit.model_dump(), cell.capacity_ah, soc=1.0)
+    steps_s = np.diff(recording.time_s, prepend=recording.time_s[0])
+    voltage_v = []
+    for dt_s, current_a in zip(steps_s.tolist(), recording.current_a.tolist(), strict=True):
+        simulated.advance(dt_s, current_a)
+        emf_v, resistance_ohm = simulated.outlook(0)
+        voltage_v.append(emf_v + resistance_ohm * current_a)
+    return rms(np.array(voltage_v) - recording.voltage_v)

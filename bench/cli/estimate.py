@@ -1,0 +1,85 @@
+"""`cellbench estimate`: SOC and capacity from a recording."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bench.cli.bench_options import CellOption
+from bench.cli.options import ColumnOption, DecimalOption, SignOption
+from estimator.names import ESTIMATORS, TUNINGS
+
+if TYPE_CHECKING:
+    from bench.analysis.estimation import Replay
+
+
+def estimate(
+    recording: Annotated[Path, typer.Argument(help="A BDF file, cycler export, .mat file or run folder.")],
+    cell: CellOption = "ncr18650pf",
+    soc0: Annotated[
+        float | None,
+        typer.Option(metavar="F", help="The first guess, 0 to 1. Default: from the first voltage."),
+    ] = None,
+    soc0_sigma: Annotated[
+        float | None, typer.Option(metavar="F", help="How sure that guess is. Default: the tuning's.")
+    ] = None,
+    estimator: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(ESTIMATORS)}.")] = "sg-dkf",
+    tuning: Annotated[
+        str,
+        typer.Option(metavar="|".join(TUNINGS), help="paper is the published algorithm with no additions."),
+    ] = "default",
+    true_soc0: Annotated[
+        float | None, typer.Option(metavar="F", help="Score against the charge counted from this known SOC.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write every row's estimate as CSV.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the estimate, as PNG or SVG.")
+    ] = None,
+    column: ColumnOption = None,
+    sign: SignOption = None,
+    decimal: DecimalOption = None,
+) -> None:
+    """Estimate SOC and capacity from a recording."""
+    from bench.analysis.estimation import doubts, replay
+    from bench.analysis.figures import check_plot_path, plot_estimate
+    from bench.files.cells import load_cell
+    from bench.recordings import check_output_path, read_recording, write_table
+
+    for path in filter(None, (out, plot)):
+        check_output_path(path, recording)
+        check_output_path(path, Path(cell))
+    if plot:
+        check_plot_path(plot)
+    loaded = load_cell(cell)
+    data = read_recording(recording, columns=column, sign=sign, decimal=decimal)
+    result = replay(
+        data, loaded, estimator, soc0=soc0, soc0_sigma=soc0_sigma, tuning=tuning, true_soc0=true_soc0
+    )
+    for warning in (*data.warnings, *doubts(result, loaded)):
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"{data.name}: {len(data):,} rows; {estimator}, {tuning} tuning, cell {loaded.name}")
+    _summarise(result, loaded.capacity_ah, adapts=estimator in ("sg-dkf", "dual-ekf"))
+    if out:
+        write_table(out, result.table())
+        print(f"Wrote {out}")
+    if plot:
+        plot_estimate(result, plot)
+        print(f"Wrote {plot}")
+
+
+def _summarise(result: "Replay", rated_ah: float, *, adapts: bool) -> None:
+    soc, sigma = result.column("soc"), result.column("soc_sigma")
+    print(f"  SOC          {100 * soc[0]:.1f} % to {100 * soc[-1]:.1f} ± {100 * sigma[-1]:.1f} %")
+    if adapts:
+        print(f"  capacity     {result.column('capacity_ah')[-1]:.3f} Ah (rated {rated_ah:g})")
+        print(
+            f"  dead zone    parameters frozen in {100 - 100 * result.column('parameter_update').mean():.1f} % of rows"
+        )
+    print(f"  innovation   {1000 * (result.column('innovation_v') ** 2).mean() ** 0.5:.1f} mV RMS")
+    if (error := result.soc_error) is not None:
+        print(
+            f"  SOC RMSE     {100 * (error**2).mean() ** 0.5:.2f} points (worst {100 * abs(error).max():.2f})"
+        )

@@ -1,0 +1,89 @@
+"""`cellbench fit`: from recordings to a cell file."""
+
+import glob
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bench.cli.options import ColumnOption, DecimalOption, SignOption
+from bench.errors import InputError
+
+if TYPE_CHECKING:
+    from estimator.cellfile import Limits
+
+
+def fit(
+    recordings: Annotated[
+        list[Path],
+        typer.Argument(help="Recordings or run folders of one cell: slow discharge, pulses, cycles."),
+    ],
+    capacity: Annotated[float, typer.Option(metavar="AH", help="The rated capacity.")],
+    out: Annotated[Path, typer.Option(metavar="CELL.toml", help="The cell file to write.")],
+    name: Annotated[str | None, typer.Option(help="The cell's name. Default: the file's.")] = None,
+    source: Annotated[str, typer.Option(help="Credit for the recordings, kept in the file.")] = "",
+    limits_from: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="Copy this cell's limits instead of inferring them."),
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The plot, PNG or SVG. Default: beside the cell file.")
+    ] = None,
+    column: ColumnOption = None,
+    sign: SignOption = None,
+    decimal: DecimalOption = None,
+) -> None:
+    """Fit a cell file to recordings."""
+    from bench.analysis.figures import check_plot_path, plot_fit
+    from bench.analysis.fitting import fit_recordings, save_cell
+    from bench.files.cells import load_cell
+    from bench.recordings import check_output_path, read_recording
+
+    if out.suffix.lower() != ".toml" or out.is_dir():
+        raise InputError(f"{out}: name a cell file to write, ending in .toml")
+    plot = plot or out.with_suffix(".png")
+    check_plot_path(plot)
+    limits = load_cell(limits_from).limits if limits_from else None
+    data = []
+    for path in _expanded(recordings):
+        check_output_path(out, path)
+        check_output_path(plot, path)
+        data.append(read_recording(path, columns=column, sign=sign, decimal=decimal))
+        print(f"Read {data[-1].name}: {len(data[-1]):,} rows", flush=True)
+        for warning in data[-1].warnings:
+            print(f"warning: {warning}", file=sys.stderr)
+
+    def show(stage: str, rms_error_v: float) -> None:
+        print(f"Fitting the {stage}: {1000 * rms_error_v:.1f} mV RMS", flush=True)
+
+    result = fit_recordings(data, capacity, name or out.stem, limits=limits, source=source, on_progress=show)
+    save_cell(result.cell, out)
+    for trace in result.traces:
+        print(f"  {1000 * trace.rms_error_v:6.1f} mV RMS  {trace.name}")
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    _show_limits(
+        result.cell.limits, f"copied from {limits_from}" if limits else "inferred from the recordings"
+    )
+    plot_fit(result, plot)
+    print(f"Wrote {out} and {plot}")
+
+
+def _expanded(paths: list[Path]) -> list[Path]:
+    """Windows shells leave wildcards to the program."""
+    matches = ([] if path.exists() else sorted(map(Path, glob.glob(str(path)))) for path in paths)
+    return list(
+        dict.fromkeys(each for path, found in zip(paths, matches, strict=True) for each in found or [path])
+    )
+
+
+def _show_limits(limits: "Limits", origin: str) -> None:
+    print(
+        f"Limits, {origin}. Check them against the datasheet before using real hardware:\n"
+        f"  voltage    {limits.min_voltage_v:g} to {limits.max_voltage_v:g} V\n"
+        f"  discharge  {limits.max_discharge_current_a:g} A, "
+        f"at {limits.min_discharge_temperature_degc:g} to {limits.max_discharge_temperature_degc:g} °C\n"
+        f"  charge     {limits.max_charge_current_a:g} A ({limits.max_pulse_charge_current_a:g} A in pulses), "
+        f"at {limits.min_charge_temperature_degc:g} to {limits.max_charge_temperature_degc:g} °C"
+    )

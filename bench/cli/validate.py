@@ -1,0 +1,38 @@
+"""`cellbench validate`: the accuracy table, from the public recordings."""
+
+from itertools import chain
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bench.cli.bench_options import CellOption
+
+
+def validate(
+    data_dir: Annotated[
+        Path, typer.Argument(help="A folder that holds the public recordings, at any depth.")
+    ],
+    cell: CellOption = "ncr18650pf",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where the two figures go.")] = Path(
+        "logs/validation"
+    ),
+) -> None:
+    """Measure every estimator on the public recordings, beside the paper's figures."""
+    from bench.analysis.datasets import find_public_data
+    from bench.analysis.figures import plot_paper_figure
+    from bench.analysis.scoreboard import other_lines, table_lines
+    from bench.analysis.validation import further_cases, paper_cases
+    from bench.files.cells import load_cell
+
+    loaded = load_cell(cell)
+    data = find_public_data(data_dir, loaded.fitted_to)
+    papers = paper_cases(data, loaded)
+    cases = chain(papers, further_cases(data, loaded))
+    for line in chain(table_lines(cases), [""], other_lines(data, loaded, papers)):
+        print(line, flush=True)
+    print("The paper's recordings are unpublished: this is the same cell type and tests, not the same data.")
+    for name, wrong in (("right-start", False), ("wrong-start", True)):
+        if shown := [case for case in papers if bool(case.start_error) == wrong]:
+            plot_paper_figure(shown, path := out / f"accuracy-{name}.png")
+            print(f"Wrote {path}")

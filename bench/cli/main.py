@@ -15,6 +15,7 @@ from bench.cli.fit import fit
 from bench.cli.protocols import protocols
 from bench.cli.report import report
 from bench.cli.run import resume, run
+from bench.cli.serve import serve
 from bench.cli.validate import validate
 from bench.errors import InputError
 
@@ -33,6 +34,7 @@ app.command()(pause)
 app.command("continue")(continue_)
 app.command()(resume)
 app.command()(report)
+app.command()(serve)
 app.command()(emulate)
 app.command()(estimate)
 app.command()(fit)

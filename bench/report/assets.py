@@ -6,6 +6,7 @@ from pathlib import Path
 from bench.errors import InputError
 
 STATIC = Path(__file__).parent / "static"
+REPORT_POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:"
 
 
 def plotly_script() -> Path:

@@ -37,9 +37,7 @@ def read_contents(folder: RunFolder) -> Contents:
     events.catch_up()
     window = read_window(index, COLUMNS, events.breaks_s)
     cycles = read_cycles(folder.cycles)
-    charts = voltage_against_capacity(index, window, cycles)
-    if len(by_cycle := cycle_charts(cycles)) > 1 or any(len(chart.lines[0].x) > 1 for chart in by_cycle):
-        charts += by_cycle  # one cycle with no efficiency is better told by the table
+    charts = voltage_against_capacity(index, window, cycles) + cycle_charts(cycles)
     record["summary"] = record["summary"] or _summary_from_log(folder, window)
     return Contents(folder.path.resolve().name, record, outcome, window, events, cycles, charts)
 

@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -33,7 +34,7 @@ STYLE = {
     "svg.fonttype": "none",  # text stays editable
     "svg.hashsalt": "cellbench",
 }
-LINE_STYLES = {
+LINE_STYLES: dict[str, dict[str, Any]] = {
     "solid": {"linewidth": 0.8},
     "dashed": {"linewidth": 1.0, "linestyle": (0, (4, 3))},
     "wide": {"linewidth": 1.8, "alpha": 0.55},

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from bench.display.summary import clock_time, figures
-from bench.report.assets import STATIC, plotly_script
+from bench.report.assets import REPORT_POLICY, STATIC, plotly_script
 from bench.report.contents import Contents
 from bench.report.markup import Markup, card, facts, joined, note, section, tag
 from bench.runs.folder import Record
@@ -16,7 +16,6 @@ from bench.series.cycles import CYCLE, DURATION
 from bench.series.outcome import bench_kind
 from bench.series.timeline import thinning_note, timeline
 
-POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 MOST_CYCLE_ROWS = 1000
 CYCLE_COLUMNS = (  # heading, label in cycles.csv, scale, decimals
     ("Cycle", CYCLE, 1, 0),
@@ -48,7 +47,8 @@ def report_page(contents: Contents, plot_png: bytes) -> str:
         "head",
         Markup(
             '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-            f'<meta http-equiv="Content-Security-Policy" content="{POLICY}"><link rel="icon" href="data:,">'
+            f'<meta http-equiv="Content-Security-Policy" content="{REPORT_POLICY}">'
+            '<link rel="icon" href="data:,">'
         ),
         tag("title", f"{contents.name} · cellbench report"),
         tag("style", Markup((STATIC / "page.css").read_text("utf-8"))),
@@ -56,7 +56,7 @@ def report_page(contents: Contents, plot_png: bytes) -> str:
     data = json.dumps(charts, separators=(",", ":")).replace("<", "\\u003c")
     scripts = [tag("script", Markup(data), id="charts", type="application/json")]
     if contents.window.rows:
-        paths = (plotly_script(), STATIC / "charts.js", STATIC / "report.js")
+        paths = (plotly_script(), STATIC / "element.js", STATIC / "charts.js", STATIC / "report.js")
         scripts += [tag("script", Markup(path.read_text("utf-8"))) for path in paths]
     return "<!doctype html>\n" + tag("html", head, tag("body", body, *scripts), lang="en")
 

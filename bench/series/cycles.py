@@ -34,6 +34,10 @@ def read_cycles(path: Path) -> Cycles:
 
 
 def cycle_charts(cycles: Cycles) -> list[Chart]:
+    """None for a single cycle, which a table tells better."""
+    if len(cycles[CYCLE]) < 2:
+        return []
+
     def chart(name: str, title: str, unit: str, least_span: float, *lines: Line) -> list[Chart]:
         if not (shown := [line for line in lines if np.isfinite(line.y).any()]):
             return []

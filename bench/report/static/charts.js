@@ -9,10 +9,6 @@ const LINE_STYLES = {
 };
 const BAND_OPACITY = 0.22;
 
-function element(name, className = "", text = "") {
-  return Object.assign(document.createElement(name), { className, textContent: text });
-}
-
 function translucent(colour, opacity) {
   const [red, green, blue] = colour.match(/\w\w/g).map((hex) => parseInt(hex, 16));
   return `rgba(${red},${green},${blue},${opacity})`;

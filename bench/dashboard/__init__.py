@@ -1,0 +1,1 @@
+"""The live dashboard: a web server of its own that reads run folders, and so cannot disturb a loop."""

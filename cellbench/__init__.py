@@ -1,1 +1,39 @@
-"""The public API of cellbench."""
+"""Battery test bench controller with live state estimation.
+
+This package is the public API; `bench`, `drivers`, `estimator` and `profiles` are internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bench.errors import InputError, StopRun
+    from bench.runs.samples import Sample
+    from cellbench._estimator import Estimator
+    from cellbench._runs import Result, load_run, run
+    from estimator.streaming import Estimate
+
+__all__ = ["Estimate", "Estimator", "InputError", "Result", "Sample", "StopRun", "load_run", "run"]
+
+# Imported on first use: the command and every pytest session import this package.
+_HOMES = {
+    "Estimate": "estimator.streaming",
+    "Estimator": "cellbench._estimator",
+    "InputError": "bench.errors",
+    "Result": "cellbench._runs",
+    "Sample": "bench.runs.samples",
+    "StopRun": "bench.errors",
+    "load_run": "cellbench._runs",
+    "run": "cellbench._runs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cellbench' has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(_HOMES[name]), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

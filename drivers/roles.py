@@ -141,8 +141,16 @@ class PowerDriver(Driver):
         self, name: str, read: Callable[[], float | str], wanted: float | str, within: float = 0
     ) -> None:
         """Check a setting now, and again in `verify` and `audit`."""
-        self._checks[name] = lambda: require(name, read(), wanted, within)
-        self._checks[name]()
+
+        def check() -> None:
+            try:
+                require(name, read(), wanted, within)
+            except DeviceError:
+                self.raise_errors()  # a trip says more than the setting that it changed
+                raise
+
+        self._checks[name] = check
+        check()
 
     def forget_settings(self) -> None:
         self._checks = {"errors": self.raise_errors}

@@ -53,3 +53,11 @@ def simulated_session(protocol, on_sample=None, cell="ncr18650pf", settings=None
     from bench.control.session import Session
 
     return Session(make_plan(protocol, cell, None, settings or {}, simulation), on_sample=on_sample)
+
+
+def find_watchdog(run_pid):
+    import psutil
+
+    return next(
+        child for child in psutil.Process(run_pid).children() if "bench.safety.watchdog" in child.cmdline()
+    )

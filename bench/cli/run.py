@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from bench.control.plan import Plan
     from bench.control.session import Session
 
+DashboardOption = Annotated[bool, typer.Option("--dashboard", help="Serve a live page of this run.")]
 EXIT_CODES = {"finished": 0, "tripped": 3, "crashed": 3, "stopped": 130}
 
 
@@ -54,6 +55,7 @@ def run(
     notify: Annotated[
         str | None, typer.Option(metavar="COMMAND", help="Run this when the test ends, however it ends.")
     ] = None,
+    dashboard: DashboardOption = False,
     sim_soc: SimSocOption = None,
     instruments: InstrumentsOption = None,
     fault: FaultOption = None,
@@ -76,7 +78,7 @@ def run(
     if not (bench and speed == "1"):
         simulation["speed"] = _parse_speed(speed, bench)
     plan = make_plan(protocol, cell, bench, settings, simulation)
-    _attend(plan, lambda session: session.start(out))
+    _attend(plan, dashboard, lambda session: session.start(out))
 
 
 def resume(
@@ -84,6 +86,7 @@ def resume(
     accept_voltage: Annotated[
         bool, typer.Option("--accept-voltage", help="Go on although the cell's voltage does not fit.")
     ] = False,
+    dashboard: DashboardOption = False,
 ) -> None:
     """Carry on with a run from the middle of its step."""
     from bench.control.plan import Plan
@@ -91,7 +94,7 @@ def resume(
 
     folder = RunFolder(run_dir)
     plan = Plan.from_record(folder.read_record(), str(folder.record))
-    _attend(plan, lambda session: session.resume(folder, accept_voltage))
+    _attend(plan, dashboard, lambda session: session.resume(folder, accept_voltage))
 
 
 def _parse_speed(speed: str | None, bench: Path | None) -> float | None:
@@ -103,15 +106,15 @@ def _parse_speed(speed: str | None, bench: Path | None) -> float | None:
         raise InputError(f"--speed is a number or max, not {speed!r}") from None
 
 
-def _attend(plan: "Plan", begin: Callable[["Session"], object]) -> None:
+def _attend(plan: "Plan", dashboard: bool, begin: Callable[["Session"], object]) -> None:
     from bench.control.session import Session
     from bench.display.summary import closing
     from bench.display.terminal import Terminal
 
-    terminal = Terminal()
+    terminal = Terminal(dashboard)
     last_lines: list[str] = []
     try:
-        session = Session(plan, terminal)
+        session = Session(plan, terminal, writes_report=True)
         begin(session)
         last_lines = closing(session.folder, session.record)
     finally:

@@ -128,8 +128,9 @@ class Channel:
         time_s = self._clock.now_s()
         try:
             voltage_v, current_a, regulation = driver.read()
-            if not math.isfinite(voltage_v + current_a):
-                raise ReadingError("the reading is not a number")
+            # Some models pin an overflow at the end of its field.
+            if not (abs(voltage_v) < 2 * driver.ratings.max_voltage_v and math.isfinite(current_a)):
+                raise ReadingError(f"{voltage_v:g} V and {current_a:g} A is no possible reading")
         except ReadingError as error:
             self._note_trouble("reading", time_s, error)
             return

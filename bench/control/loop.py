@@ -18,13 +18,13 @@ from bench.runs.samples import READING_DECIMALS, TEMPERATURE_DECIMALS, TIME_DECI
 from bench.safety.capability import Capability
 from bench.safety.guards import Guard
 from bench.safety.temperature import TemperatureGuard
-from bench.setup.benchfile import SafetySettings
 from bench.setup.instruments import Instruments
 from estimator.names import COLUMNS as ESTIMATOR_COLUMNS
 from estimator.streaming import Estimator
 
 LOOK_AGAIN_S = 0.1
 ON_TIME_S = 0.05
+LONGEST_LETTING_GO_S = 0.6
 CHECKPOINT_PERIOD_S = 0.5
 MISSED_REPORT_PERIOD_S = 600.0
 NO_ESTIMATE = (math.nan,) * len(ESTIMATOR_COLUMNS)
@@ -36,7 +36,6 @@ class Start:
 
     instruments: Instruments
     capability: Capability
-    safety: SafetySettings
     voltage_v: float
     temperature_degc: float
     resume: ResumePoint | None
@@ -60,12 +59,10 @@ class Loop:
         self._estimator: Estimator | None = estimator
         self._recorder = recorder
         self._supervisor = supervisor
-        settings = plan.settings
-        self._station = Station(
-            start.instruments, clock, self.report, settings.period_s, start.safety.link_grace_s
-        )
+        settings, safety = plan.settings, start.instruments.bench.safety
+        self._station = Station(start.instruments, clock, self.report, settings.period_s, safety.link_grace_s)
         self._guard = Guard(plan.cell, self._station)
-        self._temperature = TemperatureGuard(plan.cell.limits, start.safety.max_temperature_rise_k_per_min)
+        self._temperature = TemperatureGuard(plan.cell.limits, safety.max_temperature_rise_k_per_min)
         self._temperature.start_from(start.temperature_degc)
         self._sequencer = Sequencer(plan, start.capability, self._guard, self._temperature, self.report)
         self._log_period_s = 1 / settings.rate_hz if settings.rate_hz < 1 else 0.0
@@ -80,8 +77,7 @@ class Loop:
             self._origin_s -= last.time_s + max(clock.unix_s(self._origin_s) - last.unix_s, LOOK_AGAIN_S)
             self._net_ah, self._net_wh = last.net_capacity_ah, last.net_energy_wh
             self._discharged_ah, self._discharged_wh = last.discharged_ah, last.discharged_wh
-            carried_s, carried_a = start.resume.carried()
-            self._count(carried_s * carried_a / 3600, last.voltage_v)
+            self._count(start.resume.carried_s * start.resume.carried_a / 3600, last.voltage_v)
 
     def report(self, kind: str, message: str, **details: object) -> None:
         """From any thread."""
@@ -98,6 +94,8 @@ class Loop:
                 schedule.note_reading(seen.time_s)
                 looks_again = self._take(seen)
                 if sequencer.step is None:
+                    if sequencer.ended_on_time:  # at a limit, switching off comes first
+                        self._take_closing_sample()
                     return sequencer.cursor.end_reason or sequencer.last_ending
             else:  # never drive a cell that cannot be seen
                 self._station.apply(REST)
@@ -121,6 +119,14 @@ class Loop:
         self._offer_checkpoint()
         if self._unlogged:
             self._recorder.add_sample(self._unlogged)
+
+    def _take_closing_sample(self) -> None:
+        """Counts the charge that flows while the instruments let go, where that takes time."""
+        asked_s, was_driving = self._clock.now_s(), self._station.drive is not REST
+        self._station.apply(REST)
+        self._station.wait_until_applied(asked_s + LONGEST_LETTING_GO_S)
+        if was_driving and self._clock.now_s() > asked_s and (seen := self._station.observe()):
+            self._take(seen)
 
     def _take(self, seen: Observation) -> bool:
         """Returns whether the next sample should come early, to confirm this one."""
@@ -192,7 +198,7 @@ class Loop:
             sequencer.next_step(now, now.seen._replace(voltage_v=self._start.voltage_v))
             return
         # The step's time runs again only once its current does, which takes a reading and a set-point.
-        carried_a = resume.carried()[1]
+        carried_a = resume.carried_a
         instruments = self._start.instruments
         driver = instruments.source if carried_a > 0 else instruments.load or instruments.source
         delay_s = (

@@ -1,28 +1,32 @@
 """From what a user names (files, built-ins, options) to a plan."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from bench.control.plan import Plan, Settings
 from bench.errors import InputError
 from bench.files import load_cell, load_protocol, validate
-from bench.safety.notify import split_command
+from bench.files.protocols import protocol_from_data
+from bench.runs.wrap_up import split_command
 from bench.setup.benchfile import load_bench
 from bench.setup.simulation import Simulation
-from estimator.cellfile import Cell
 
 
 def make_plan(
-    protocol: str | Path,
-    cell: str | Path | Cell,
+    protocol: str | Path | Sequence[str],
+    cell: str | Path,
     bench: str | Path | None,
     settings: dict[str, Any],
     simulation: dict[str, Any],
 ) -> Plan:
     """`settings` and `simulation` hold options by field name; None stands for one that was not given."""
     settings, simulation = _given(settings), _given(simulation)
-    if not isinstance(cell, Cell):
-        cell = load_cell(cell)
+    loaded_cell = load_cell(cell)
+    if isinstance(protocol, str | Path):
+        resolved = load_protocol(protocol, loaded_cell)
+    else:
+        resolved = protocol_from_data({"steps": list(protocol)}, loaded_cell, name="steps")
     bench_file = load_bench(bench) if bench is not None else None
     if bench_file:
         if simulation:
@@ -33,8 +37,8 @@ def make_plan(
     if "notify" in settings:
         settings["notify"] = split_command(settings["notify"])
     return Plan(
-        load_protocol(protocol, cell),
-        cell,
+        resolved,
+        loaded_cell,
         validate(Settings, settings, "options"),
         bench_file or validate(Simulation, simulation, "options"),
     )

@@ -2,6 +2,7 @@
 
 import json
 import math
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -10,20 +11,31 @@ from bench.control.plan import Plan
 from bench.errors import InputError
 from bench.runs.folder import Record, RunFolder
 from bench.runs.samples import Sample, read_samples
+from bench.safety.guards import AT_BOUND_V
+from bench.safety.shutdown import STILL_FLOWING_A
+from bench.setup.instruments import Instruments
+from drivers.errors import InstrumentError
+from drivers.roles import Regulation
 from estimator.streaming import Estimator
 
 VOLTAGE_FIT_V = 0.06
-LONGEST_CARRY_S = 5.0
+LONGEST_CARRY_S = 5.0  # an "off" later than this after the last sample was not the prompt one
 
 
 class ResumePoint:
-    """Iterate over `earlier_rows` first: that brings the estimator and this object up to the last sample."""
+    """Iterate over `earlier_rows` first, which brings this and the estimator up to the last sample."""
 
-    def __init__(self, folder: RunFolder, record: Record, plan: Plan, estimator: Estimator) -> None:
+    def __init__(
+        self, folder: RunFolder, record: Record, plan: Plan, estimator: Estimator, accepts_voltage: bool
+    ) -> None:
         self.last: Sample | None = None
         self.progress: dict[str, Any] | None = None
         for event in folder.read_events():
             self.progress = event.get("progress", self.progress)
+        self.carried_s = self.carried_a = 0.0
+        """For how long after the last sample, and at what current, the instruments went on."""
+        self._accepts_voltage = accepts_voltage
+        self._carried_on_with_step = True
         self._folder = folder
         self._record = record
         self._plan = plan
@@ -46,35 +58,55 @@ class ResumePoint:
                 self.last = sample
             yield sample
 
-    def carried(self) -> tuple[float, float]:
-        """For how long, and at what current, the step went on between the last sample and "off"."""
+    def account_for_gap(self, instruments: Instruments, floor_v: float) -> list[str]:
+        """Work out what flowed after the last sample, and end it if it still flows. Returns warnings."""
         last, progress = self.last, self.progress
-        if not (last and progress) or progress["is_paused"] or self._record["simulated"]:
-            return 0.0, 0.0
+        if not (last and progress):
+            return []
         step = self._plan.protocol.cursor(progress["cursor"]).step
-        current_a = last.current_a if last.set_point_a else 0.0
-        if step and step.mode == "current" and not step.table and progress["time_s"] >= last.time_s - 0.5:
-            is_new_step = progress["step_count"] > last.step or not last.set_point_a
-            current_a = step.value if is_new_step else current_a
-        off_unix_s = self._record["off_unix_s"]
-        driver = "source" if current_a > 0 or "load" not in self._record["bench"] else "load"
-        carried_s = off_unix_s.get(driver, -math.inf) - last.unix_s
-        return (carried_s, current_a) if 0 < carried_s < LONGEST_CARRY_S else (0.0, 0.0)
+        assert step
+        current_a = last.current_a if last.set_point_a and not progress["is_paused"] else 0.0
+        is_just_begun = progress["time_s"] >= last.time_s - 0.5 and not progress["is_paused"]
+        if is_just_begun and step.mode == "current" and not step.table:
+            current_a = step.value  # set after the last sample was taken
+        place = "source" if current_a > 0 or not instruments.load else "load"
+        off_unix_s = self._record["off_unix_s"].get(place, math.inf)
+        warnings = []
+        if not 0 < off_unix_s - last.unix_s < LONGEST_CARRY_S and not progress["is_paused"]:
+            off_unix_s = last.unix_s
+            if found := _still_driving(instruments, floor_v):
+                place, current_a = found
+                off_unix_s = _switch_off_now(instruments, place)
+                self._carried_on_with_step = not step.table
+                warnings.append(
+                    f"the {place} was still driving {current_a:+.3f} A; that is counted for the gap"
+                )
+            else:
+                warnings.append(
+                    "nobody saw the outputs go off, so any charge passed in the gap is not counted"
+                )
+        if 0 < off_unix_s - last.unix_s < math.inf:
+            self.carried_s, self.carried_a = off_unix_s - last.unix_s, current_a
+            self._estimator.update(last.time_s + self.carried_s, math.nan, current_a, last.temperature_degc)
+        return warnings
 
     def elapsed_s(self) -> float:
         """How much of the running step is done."""
         assert self.progress
         assert self.last
-        since_s = 0.0 if self.progress["is_paused"] else self.last.time_s - self.progress["time_s"]
-        return float(self.progress["elapsed_s"] + max(0.0, since_s) + self.carried()[0])
+        if self.progress["is_paused"]:
+            return float(self.progress["elapsed_s"])
+        since_s = self.last.time_s - self.progress["time_s"] + self.carried_s * self._carried_on_with_step
+        return float(self.progress["elapsed_s"] + max(0.0, since_s))
 
     def require_fitting_voltage(self, voltage_v: float) -> None:
         """A cell relaxes from its last voltage towards its open-circuit voltage, and no further."""
-        if (last := self.last) is None:
+        if (last := self.last) is None or self._accepts_voltage:
             return
         cell = self._plan.cell
         bounds_v = [last.voltage_v, last.voltage_v - cell.resistance_ohm * last.current_a]
-        for soc in (last.soc, last.soc - 2 * last.soc_sigma, last.soc + 2 * last.soc_sigma):
+        carried_soc = last.soc + self.carried_s * self.carried_a / 3600 / cell.capacity_ah
+        for soc in (carried_soc - 2 * last.soc_sigma, carried_soc + 2 * last.soc_sigma):
             if math.isfinite(soc):
                 at_rest = Estimator(cell, "coulomb", soc0=min(max(soc, 0), 1))
                 bounds_v.append(at_rest.update(0, voltage_v, 0, last.temperature_degc).predicted_voltage_v)
@@ -85,6 +117,26 @@ class ResumePoint:
                 f"{lowest_v:.2f} and {highest_v:.2f} V. It may be another cell, or it was charged or drained "
                 "since; start a new run, or add --accept-voltage if you are sure"
             )
+
+
+def _still_driving(instruments: Instruments, floor_v: float) -> tuple[str, float] | None:
+    """The place and current of an instrument that has kept to its set-point, as far as can be seen."""
+    for instrument in instruments.power:
+        with suppress(InstrumentError):
+            if not instrument.power.is_off():
+                voltage_v, current_a, regulation = instrument.power.read()
+                is_at_bound = regulation is not Regulation.CURRENT or voltage_v < floor_v + AT_BOUND_V
+                if abs(current_a) > STILL_FLOWING_A and not is_at_bound:
+                    return instrument.place, current_a
+    return None
+
+
+def _switch_off_now(instruments: Instruments, place: str) -> float:
+    instrument = next(each for each in instruments.power if each.place == place)
+    with instrument.refusing_on_error():
+        instrument.power.switch_off()
+        instrument.power.is_off()  # answered once it has acted
+    return time.time()
 
 
 def checkpoint_of(sample: Sample, estimator: Estimator) -> dict[str, Any]:

@@ -45,7 +45,7 @@ class Sequencer:
         self.step: Step | None = None
         self.step_count = 0
         self.step_type = "REST"
-        self.is_paused = False
+        self.is_paused = self.ended_on_time = False
         self.last_ending = "every step was skipped"
         self.pending_end: End | None = None
         """Seen once. One noisy reading must not end a step, so the loop looks again."""
@@ -92,6 +92,7 @@ class Sequencer:
         for _ in range(MOST_SKIPS):
             self.step = step = self.cursor.advance(now.discharged_ah)
             if step is None:
+                self.step_type = "REST"
                 return
             self._regulator.begin(step, now.seen)
             end = self._end_already_met(step, now.seen, now.soc)
@@ -132,7 +133,8 @@ class Sequencer:
         if step is None or self.is_paused:
             return False
         elapsed_s = now.time_s - self._started_s
-        if step.duration_s is not None and elapsed_s > step.duration_s - SAME_INSTANT_S:
+        self.ended_on_time = step.duration_s is not None and elapsed_s > step.duration_s - SAME_INSTANT_S
+        if self.ended_on_time:
             self.last_ending = f'"{step.text}" ran its time'
             return True
         if not self._has_settled and self._driven_since_s is not None:

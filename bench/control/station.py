@@ -76,6 +76,9 @@ class Station:
             if channel.wanted != channel.applied:
                 channel.wake()
 
+    def wait_until_applied(self, until_s: float) -> None:
+        self._clock.wait_for(lambda: all(each.applied == each.wanted for each in self.power), until_s)
+
     def observe(self) -> Observation | None:
         """None if the voltmeter gave no reading. Raises Trip for an instrument that has failed for good."""
         clock, voltmeter, thermometer = self._clock, self.voltmeter, self._thermometer

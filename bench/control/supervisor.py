@@ -17,7 +17,8 @@ class Supervisor:
         self.folder: RunFolder | None = None
         self.heartbeat: Heartbeat | None = None
         self.wants_pause = False
-        self.beats = 0
+        self.was_signalled = False
+        self._beats = 0
         self._clock = clock
         self._interruption: Exception | None = None
         self._beat_due_s = 0.0
@@ -26,8 +27,9 @@ class Supervisor:
         """From any thread, or a signal handler: the loop raises this at its next wait."""
         self._interruption = self._interruption or error
 
-    def ask_to_stop(self, by: str) -> None:
-        self.interrupt(StopRun(f"stopped by {by}"))
+    def on_signal(self, name: str) -> None:
+        self.was_signalled = True
+        self.interrupt(StopRun(f"stopped by {name}"))
 
     def attend(self) -> None:
         """Raises whatever should end the run."""
@@ -36,7 +38,7 @@ class Supervisor:
             if self.folder:
                 self.wants_pause = self.folder.pause_request.exists()
                 if self.folder.stop_request.exists():
-                    self.ask_to_stop("the operator")
+                    self.interrupt(StopRun("stopped by the operator"))
             if self.heartbeat and not self._interruption:
                 self.heartbeat.check()
         if self._interruption:
@@ -54,7 +56,7 @@ class Supervisor:
         self._beat_due_s = now_s + 0.9 * BEAT_PERIOD_S
         if self.heartbeat:
             self.heartbeat.beat()
-        if self.folder and self.beats % BEATS_PER_PULSE == 0:
+        if self.folder and self._beats % BEATS_PER_PULSE == 0:
             with suppress(OSError):
                 self.folder.pulse.touch()
-        self.beats += 1
+        self._beats += 1

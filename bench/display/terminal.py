@@ -12,6 +12,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
+from bench.control.record import EVENT_KINDS
 from bench.control.session import Listener
 from bench.display.summary import clock_time, opening, printable
 from bench.runs.folder import Record, RunFolder
@@ -21,11 +22,12 @@ from bench.runs.samples import Sample
 REFRESH_S = 0.2
 PLAIN_LINE_PERIOD_S = {"simulated": 0.5, "real": 5.0}
 MOST_WAITING_LINES = 1000
-ENDINGS = ("finish", "stop", "trip", "crash")  # the summary tells of these
 
 
 class Terminal(Listener):
-    def __init__(self) -> None:
+    def __init__(self, serves_dashboard: bool = False) -> None:
+        self._serves_dashboard = serves_dashboard
+        self._dashboard = ExitStack()
         self._lines: deque[str] = deque(maxlen=MOST_WAITING_LINES)
         self._latest: Callable[[], Sample | None] = lambda: None
         self._step_text = ""
@@ -36,6 +38,10 @@ class Terminal(Listener):
 
     def on_start(self, folder: RunFolder, record: Record, latest: Callable[[], Sample | None]) -> None:
         self.say(opening(folder, record))
+        if self._serves_dashboard:
+            from bench.dashboard.launch import dashboard_for
+
+            self.say([f"Dashboard: {self._dashboard.enter_context(dashboard_for(folder.path))}"])
         self._latest = latest
         self._plain_period_s = PLAIN_LINE_PERIOD_S["simulated" if record["simulated"] else "real"]
 
@@ -43,7 +49,7 @@ class Terminal(Listener):
         kind = event["kind"]
         if kind == "step":
             self._step_text, kind = event["message"], f"step {event['step']}"
-        if kind not in ENDINGS:
+        if kind not in EVENT_KINDS.values():  # the summary tells of the ending
             when = clock_time(event["time_s"]) if "time_s" in event else ""
             self.say([f"{when:>9}  {kind}: {event['message']}"])
 
@@ -55,6 +61,7 @@ class Terminal(Listener):
         self.say(last_lines)
         self._closing.set()
         self._thread.join()
+        self._dashboard.close()
 
     def _show(self) -> None:
         try:

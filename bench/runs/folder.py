@@ -5,7 +5,7 @@ import os
 import re
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,6 @@ class RunFolder:
         self.pause_request = path / "pause.request"
         self.pulse = path / ".alive"
         """The loop touches it twice a second."""
-        self.lock = path / ".lock"
         self._reserve = path / ".reserve"
 
     @classmethod
@@ -51,6 +50,31 @@ class RunFolder:
             else:
                 break
         return cls(path)
+
+    def require_unused(self) -> None:
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file; --out names a folder")
+        if any(each.exists() for each in (self.record, self.samples, self.events, self.cycles)):
+            raise InputError(
+                f"{self.path} already holds a run, which is never overwritten; choose another --out"
+            )
+
+    @contextmanager
+    def locked(self, patience_s: float = 0) -> Iterator[None]:
+        """Only one process may write to a folder."""
+        from filelock import FileLock, Timeout
+
+        lock = FileLock(self.path / ".lock", thread_local=False)
+        try:
+            lock.acquire(timeout=patience_s)
+        except Timeout:
+            raise InputError(f"{self.path} is in use by a cellbench that is still running") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+        try:
+            yield
+        finally:
+            lock.release()
 
     def read_record(self) -> Record:
         try:

@@ -119,4 +119,4 @@ def read_frame(path: Path) -> "pd.DataFrame":
     import pandas as pd
 
     with path.open("rb") as stream:
-        return pd.read_csv(io.BytesIO(stream.read(whole_rows_bytes(path))), float_precision="round_trip")
+        return pd.read_csv(io.BytesIO(stream.read(whole_rows_bytes(path))))

@@ -1,7 +1,7 @@
 """The checks on every sample. They look at measured values only, never at the estimate."""
 
 from bench.control.channel import IDLE, Measurement
-from bench.control.station import Observation, Station
+from bench.control.station import REST, Observation, Station
 from bench.errors import Trip
 from bench.safety.capability import LONGEST_PULSE_S
 from drivers.roles import Regulation
@@ -19,6 +19,8 @@ MOST_THROUGHPUT = 1.25  # of the rated capacity, in one direction
 THROUGHPUT_LEAK = 1.1
 FINE_VOLTMETER_V = 2e-5  # one this fine always shows noise
 OPEN_CIRCUIT_A = 2e-4
+# Names of streaks, for each of two instruments.
+FOLLOWING, OPEN_CIRCUIT = ("following 0", "following 1"), ("open 0", "open 1")
 
 
 class Guard:
@@ -110,40 +112,38 @@ class Guard:
         if now.set_point is None:
             return
         wanted_a, bound_v = now.set_point
-        name = ("following 0", "following 1")[index]
-        if now.regulation is Regulation.VOLTAGE and (
-            now.set_point is not IDLE or self._station.drive.current_a == 0
-        ):
+        is_at_bound = abs(now.voltage_v - bound_v) < AT_BOUND_V
+        if abs(now.current_a) < OPEN_CIRCUIT_A and (is_at_bound or now.regulation is Regulation.VOLTAGE):
             self._check_open_circuit(index, now, before)
         elif self._streaks:
-            self._clear(f"open {index}")
+            self._clear(OPEN_CIRCUIT[index])
         allowance_a = CURRENT_MARGIN_A + CURRENT_MARGIN_SHARE * abs(wanted_a)
         is_following = abs(now.current_a - wanted_a) <= allowance_a
         if not is_following and abs(now.current_a) <= abs(wanted_a) + allowance_a:
-            is_following = now.regulation is Regulation.CUT_OFF or abs(now.voltage_v - bound_v) < AT_BOUND_V
+            is_following = is_at_bound or now.regulation is Regulation.CUT_OFF
         if is_following:
-            self._clear(name)
-        elif self._persists(name, now.time_s, readings=3, for_s=2.0, is_urgent=False):
+            self._clear(FOLLOWING[index])
+        elif self._persists(FOLLOWING[index], now.time_s, readings=3, for_s=2.0, is_urgent=False):
             label = self._station.power[index].instrument.label
             raise Trip(
                 "not-following", f"{label} is set to {wanted_a:+.3f} A but measures {now.current_a:+.3f} A"
             )
 
     def _check_open_circuit(self, index: int, now: Measurement, before: Measurement) -> None:
-        """With no cell, a source sits at its voltage with no current, which would pass for a full cell."""
-        name = f"open {index}"
-        same_bound = (
-            before.set_point and now.set_point and before.set_point.voltage_v == now.set_point.voltage_v
-        )
-        has_collapsed = same_bound and (abs(before.current_a) > 2 * CURRENT_MARGIN_A or name in self._streaks)
-        is_idle_smu = now.set_point is IDLE and self._station.power[index].instrument.driver.role == "smu"
-        if is_idle_smu or (
-            has_collapsed and now.set_point is not IDLE and abs(now.current_a) < OPEN_CIRCUIT_A
-        ):
-            if self._persists(name, now.time_s, readings=3 if is_idle_smu else 2, for_s=2.0 * is_idle_smu):
-                raise Trip("sense", "no current can flow: the cell or a power lead has come off")
-        else:
+        """With no cell, an instrument sits at its bound with no current, like a full or an empty cell."""
+        name, set_point = OPEN_CIRCUIT[index], now.set_point or IDLE
+        if set_point is IDLE:
+            is_smu = self._station.power[index].instrument.driver.role == "smu"
+            is_open = is_smu and self._station.drive is REST
+        else:  # a current that tapers takes hours to vanish, and a discharge ends before the floor
+            had_same_bound = before.set_point and before.set_point.voltage_v == set_point.voltage_v
+            has_vanished = abs(before.current_a) > 2 * CURRENT_MARGIN_A or name in self._streaks
+            is_at_floor = set_point.voltage_v < self._limits.min_voltage_v
+            is_open = bool(had_same_bound and has_vanished) or (is_at_floor and set_point.current_a < -0.01)
+        if not is_open:
             self._clear(name)
+        elif self._persists(name, now.time_s, for_s=2.0 if set_point is IDLE else 0.0):
+            raise Trip("sense", "no current can flow: the cell or a power lead has come off")
 
     def _check_agreement(self, seen: Observation) -> None:
         first, second = seen.measurements

@@ -9,7 +9,7 @@ from contextlib import suppress
 from bench.errors import InputError, StopRun, Trip
 from bench.runs.folder import RunFolder
 
-BEAT, DONE, TAKE_OVER, STOP = b".", b"D", b"T", b"S"
+BEAT, REST, DONE, TAKE_OVER, STOP = b".", b"R", b"D", b"T", b"S"
 BEAT_PERIOD_S = 0.1
 # Silence is counted in the listener's own beats, so a PC that slept does not make either side look dead.
 MOST_SILENT_BEATS = 10
@@ -41,7 +41,7 @@ class Heartbeat:
                 start_new_session=True,
                 creationflags=flags,
             )
-        self.pid = self._process.pid
+        self._log = folder.watchdog_log
         self._silent_beats = 0
         self._has_ended = self._asks_to_stop = False
         self._has_spoken = threading.Event()
@@ -65,8 +65,12 @@ class Heartbeat:
             self._process.kill()  # if it woke later, it would act on stale news
             raise Trip("watchdog", "the watchdog process froze, and the run may not go on unwatched")
 
-    def release(self, is_off: bool) -> bool:
-        """Let the watchdog go or, with off unconfirmed, have it keep trying. Returns whether it does."""
+    def rest(self) -> None:
+        """No more beats will come: switching off is over, and the disk may now take its time."""
+        self._send(REST)
+
+    def release(self, is_off: bool) -> None:
+        """Let the watchdog go or, with off unconfirmed, have it keep trying."""
         self._send(DONE if is_off else TAKE_OVER)
         assert self._process.stdin
         with suppress(OSError):
@@ -76,7 +80,9 @@ class Heartbeat:
                 self._process.wait(2)
             except subprocess.TimeoutExpired:
                 self._process.kill()
-        return not (is_off or self._has_ended)
+            with suppress(OSError):
+                if not self._log.stat().st_size:
+                    self._log.unlink()
 
     def _send(self, message: bytes) -> None:
         assert self._process.stdin

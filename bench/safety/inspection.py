@@ -11,9 +11,8 @@ from bench.errors import InputError
 from bench.safety import preflight
 from bench.safety.capability import Capability
 from bench.setup.instruments import Instrument, Instruments
-from bench.setup.simulation import Simulation, bench_file_for
+from bench.setup.simulation import Simulation, connect_in_process
 from drivers.sim.bench import DEFAULT_INSTRUMENTS, KINDS
-from drivers.sim.in_process import InProcessWires
 
 
 @dataclass
@@ -33,13 +32,13 @@ class Inspection:
 
 def inspect_bench(plan: Plan, say: Callable[[str], None]) -> Inspection:
     """Raises InputError only if the instruments cannot be reached."""
-    bench, wires = plan.bench, None
-    if isinstance(bench, Simulation):
+    if isinstance(plan.bench, Simulation):
         clock = VirtualClock()
-        emulated = bench.build(plan.cell, clock.now_s)
-        bench, wires = bench_file_for(emulated), InProcessWires(emulated, clock.advance)
+        instruments = connect_in_process(plan.bench.build(plan.cell, clock.now_s), clock.advance)
+    else:
+        instruments = Instruments(plan.bench)
     found = Inspection()
-    with Instruments(bench, wires) as instruments:
+    with instruments:
         instruments.identify()
         for instrument in instruments.all:
             say(f"{instrument.place:<12} {instrument.identity}, at {instrument.connection.address}")

@@ -86,13 +86,13 @@ def require_rate(voltmeter: Instrument, reading_s: float, period_s: float) -> li
     usable_s = USABLE_SHARE_OF_PERIOD * period_s
     if reading_s > usable_s:
         raise InputError(
-            f"{1 / period_s:g} Hz is too fast: {voltmeter.label} takes {1000 * reading_s:.1f} ms per reading, "
-            f"so this bench holds {_round_down(USABLE_SHARE_OF_PERIOD / reading_s):g} Hz at most"
+            f"{1 / period_s:g} Hz is too fast: {voltmeter.label} takes {1000 * reading_s:.1f} ms per "
+            f"reading, so this bench holds {_round_down(USABLE_SHARE_OF_PERIOD / reading_s):g} Hz at most"
         )
     if reading_s and (busy_s := reading_s + voltmeter.power.set_point_s) > period_s:
         return [
-            f"{voltmeter.label} is the voltmeter and takes {1000 * busy_s:.0f} ms to set and read, so samples "
-            f"will be missed whenever its current changes; {_round_down(1 / busy_s):g} Hz would miss none"
+            f"{voltmeter.label} is the voltmeter and takes {1000 * busy_s:.0f} ms to set and read, so "
+            f"samples will be missed when its current changes; {_round_down(1 / busy_s):g} Hz misses none"
         ]
     return []
 

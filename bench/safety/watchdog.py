@@ -15,8 +15,8 @@ import psutil
 from bench.control.clock import RealClock
 from bench.errors import InputError
 from bench.runs.folder import RunFolder
-from bench.safety.heartbeat import BEAT, BEAT_PERIOD_S, DONE, MOST_SILENT_BEATS, STOP, TAKE_OVER
-from bench.safety.notify import notify
+from bench.runs.wrap_up import wrap_up
+from bench.safety.heartbeat import BEAT, BEAT_PERIOD_S, DONE, MOST_SILENT_BEATS, REST, STOP, TAKE_OVER
 from bench.safety.shutdown import OffReport, switch_off
 from bench.safety.signals import stop_signals
 from bench.setup.benchfile import BenchFile
@@ -65,13 +65,13 @@ class Watchdog:
 
     def _watch(self) -> bytes | None:
         """The loop's last word: empty if it died, None if it fell silent."""
-        silent_beats: int | None = None  # no current flows before the first beat
+        silent_beats: int | None = None  # silence is no fault before the first beat, or after a rest
         while silent_beats is None or silent_beats < MOST_SILENT_BEATS:
             tell_loop(BEAT)
             try:
-                if (message := self._messages.get(timeout=BEAT_PERIOD_S)) != BEAT:
+                if (message := self._messages.get(timeout=BEAT_PERIOD_S)) not in (BEAT, REST):
                     return message
-                silent_beats = 0
+                silent_beats = 0 if message == BEAT else None
             except queue.Empty:
                 silent_beats = None if silent_beats is None else silent_beats + 1
         return None
@@ -120,7 +120,7 @@ class Watchdog:
             self._folder.append_event(kind, message)
             if report.unconfirmed:
                 self._folder.append_event("alarm", report.alarm)
-        notify(self._folder, self._record)
+        wrap_up(self._folder, self._record, writes_report=not report.unconfirmed)
 
 
 def tell_loop(message: bytes) -> None:

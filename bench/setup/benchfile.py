@@ -41,6 +41,11 @@ class InstrumentEntry(Table):
     def _trim(cls, text: str) -> str:
         return text.strip()
 
+    @field_validator("terminals", mode="before")
+    @classmethod
+    def _any_case(cls, value: object) -> object:
+        return value.strip().lower() if isinstance(value, str) else value
+
     def connection(self) -> Connection:
         options = (
             self.model_dump(include={"four_wire", "terminals", "channel"}, exclude_none=True) | self.options

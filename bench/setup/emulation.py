@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Self
 
 import tomli_w
-from filelock import FileLock, Timeout
 
 from bench.errors import InputError
-from bench.runs.folder import replace_file
+from bench.runs.folder import RunFolder, replace_file
 from bench.setup.benchfile import FORMAT_VERSION
 from bench.setup.simulation import BUS_BAUD, Simulation, bench_file_for
 from drivers.sim.faults import parse_fault
@@ -72,9 +71,7 @@ class Emulation:
     def _take_folder(self, cleanup: ExitStack) -> None:
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
-            cleanup.enter_context(FileLock(self._folder / ".lock", timeout=0, thread_local=False))
-        except Timeout:
-            raise InputError(f"another process is using {self._folder}; choose another --out") from None
+            cleanup.enter_context(RunFolder(self._folder).locked())
         except OSError as error:
             raise InputError(f"cannot write to {self._folder}: {error.strerror}") from None
         if self.bench_file.exists():

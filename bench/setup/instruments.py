@@ -65,6 +65,7 @@ class Instruments:
     """Building this sends nothing."""
 
     def __init__(self, bench: BenchFile, wires: Wires | None = None) -> None:
+        self.bench = bench
         self._are_real = wires is None
         self._claims = Claims()
         wires = wires or Wires()

@@ -6,10 +6,11 @@ from pydantic import Field
 
 from bench.errors import InputError
 from bench.setup.benchfile import BenchFile, InstrumentEntry, Table
+from bench.setup.instruments import Instruments
 from drivers.sim.bench import DEFAULT_INSTRUMENTS, EmulatedBench
 from drivers.sim.cell import SimulatedCell
 from drivers.sim.faults import parse_fault
-from drivers.sim.in_process import ADDRESS_PREFIX
+from drivers.sim.in_process import ADDRESS_PREFIX, InProcessWires
 from drivers.sim.rig import Rig
 from estimator.cellfile import Cell
 
@@ -37,6 +38,11 @@ class Simulation(Table):
         except ValueError as error:
             raise InputError(str(error)) from None
         return emulated
+
+
+def connect_in_process(emulated: EmulatedBench, wait: Callable[[float], None]) -> Instruments:
+    """`wait` lets that many seconds pass, when a driver waits for a reply."""
+    return Instruments(bench_file_for(emulated), InProcessWires(emulated, wait))
 
 
 def bench_file_for(emulated: EmulatedBench, addresses: Mapping[str, str] | None = None) -> BenchFile:

@@ -1,0 +1,61 @@
+"""What run.json says as a run begins, and once it has ended."""
+
+import os
+import time
+from importlib.metadata import version
+
+from bench.control.plan import Plan
+from bench.errors import StopRun, Trip
+from bench.runs.folder import FORMAT_VERSION, Record
+from bench.safety.shutdown import OffReport
+from bench.setup.instruments import Instruments
+from bench.setup.simulation import Simulation
+
+EVENT_KINDS = {"finished": "finish", "stopped": "stop", "tripped": "trip", "crashed": "crash"}
+
+
+def opening_record(plan: Plan, instruments: Instruments, warnings: list[str], earlier: Record) -> Record:
+    """`earlier` is the record of a run that is being resumed, or empty."""
+    return {
+        "format_version": FORMAT_VERSION,
+        "status": "running",
+        "cause": "",
+        "reason": "",
+        "outputs_off": False,
+        "simulated": isinstance(plan.bench, Simulation),
+        "software_version": version("cellbench"),
+        "started_unix_s": earlier.get("started_unix_s", time.time()),
+        "ended_unix_s": None,
+        "resumes": earlier.get("resumes", -1) + 1,
+        "pid": os.getpid(),
+        "off_unix_s": {},
+        "instruments": {each.place: str(each.identity) for each in instruments.all},
+        "warnings": warnings,
+        "summary": None,
+        "timing": None,
+        **plan.to_record(instruments.bench),
+    }
+
+
+def ending_facts(ending: BaseException | str, report: OffReport) -> Record:
+    """`ending` is why the protocol finished, or what was raised."""
+    if isinstance(ending, str):
+        status, cause, reason = "finished", "protocol-end", ending
+    elif isinstance(ending, Trip):
+        status, cause, reason = "tripped", ending.cause, str(ending)
+    elif isinstance(ending, StopRun | KeyboardInterrupt):
+        status, cause, reason = "stopped", "operator", str(ending) or "stopped by the operator"
+    else:
+        status, cause, reason = "crashed", "error", f"unexpected error: {ending!r}"
+    if report.unconfirmed:
+        reason = f"{reason}. {report.alarm}"
+        if status in ("finished", "stopped"):
+            status, cause = "tripped", "off-unconfirmed"
+    return {
+        "status": status,
+        "cause": cause,
+        "reason": reason,
+        "outputs_off": not report.unconfirmed,
+        "ended_unix_s": time.time(),
+        "off_unix_s": report.confirmed_unix_s,
+    }

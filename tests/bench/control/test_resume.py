@@ -1,0 +1,144 @@
+import random
+
+import psutil
+import pytest
+
+import cellbench
+from bench.control.plan import Plan
+from bench.control.session import Session
+from bench.runs.folder import RunFolder
+from tests.support import (
+    NET_AH,
+    SOC,
+    TIME,
+    TRUE_SOC,
+    read_table,
+    run_record,
+    simulated_session,
+    true_current_a,
+    wait_until,
+    witness,
+)
+
+STEPS = [
+    "Rest for 10 s",
+    "Run UDDS for 400 s",
+    "Charge at 1C for 100 s (20 s period)",
+    "Discharge at 1C until 0.1 Ah",
+]
+
+
+def stop_at(time_s):
+    def stop(sample):
+        if sample.time_s >= time_s:
+            raise cellbench.StopRun
+
+    return stop
+
+
+def resume(path, on_sample=None, **options):
+    folder = RunFolder(path)
+    return Session(Plan.from_record(folder.read_record(), "run.json"), on_sample=on_sample).resume(
+        folder, **options
+    )
+
+
+def crash(path, chance):
+    """Leaves the folder as a kill or a power cut might."""
+    folder = RunFolder(path)
+    folder.write_record(folder.read_record() | {"status": "running", "summary": None})
+    folder.checkpoint.write_bytes(b"") if chance.random() < 0.5 else None
+    for torn, tail in (
+        (folder.samples, b"123.0,17"),
+        (folder.events, b'{"kind": "st'),
+        (folder.samples, b"\0" * 70000),
+    ):
+        with torn.open("ab") as stream:
+            stream.write(tail)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_resumed_run_ends_as_an_unbroken_one(seed, tmp_path):
+    chance = random.Random(seed)
+    whole = simulated_session(STEPS, sim_soc=0.7).start(tmp_path / "whole")["summary"]
+    broken = tmp_path / "broken"
+    assert (
+        simulated_session(STEPS, stop_at(chance.uniform(0, 600)), sim_soc=0.7).start(broken)["status"]
+        == "stopped"
+    )
+    before = (broken / "samples.bdf.csv").read_bytes()
+    crash(broken, chance)
+    assert len(cellbench.load_run(broken)) == before.count(b"\n") - 1
+
+    record = resume(broken)
+    assert (record["status"], record["resumes"]) == ("finished", 1)
+    for figure in ("net_capacity_ah", "discharged_ah", "charged_ah", "steps"):
+        assert record["summary"][figure] == pytest.approx(whole[figure], rel=0.005)
+    assert (broken / "samples.bdf.csv").read_bytes().startswith(before)
+    samples = read_table(broken / "samples.bdf.csv")
+    assert samples[TIME].is_monotonic_increasing
+    assert abs(samples[SOC] - samples[TRUE_SOC]).iloc[-1] < 0.02
+    assert [event["gap_s"] for event in RunFolder(broken).read_events() if event["kind"] == "resume"] == [
+        pytest.approx(samples[TIME].diff().max(), abs=0.01)
+    ]
+    cycles = read_table(broken / "cycles.csv")
+    assert cycles["Discharging Capacity / Ah"].sum() == pytest.approx(
+        record["summary"]["discharged_ah"], abs=1e-5
+    )
+
+
+def test_the_estimators_state_carries_over(tmp_path):
+    settings = {"estimator": "coulomb", "soc0": 0.3}  # it could not find its way back to this by itself
+    first = simulated_session("Discharge at 1C for 360 s", stop_at(180), settings=settings).start(tmp_path)
+    assert first["summary"]["final_soc"] == pytest.approx(0.25, abs=0.001)
+    assert resume(tmp_path, accept_voltage=True)["summary"]["final_soc"] == pytest.approx(0.2, abs=0.001)
+
+
+def test_a_finished_run_is_not_resumed(tmp_path):
+    simulated_session("Rest for 1 s").start(tmp_path)
+    with pytest.raises(cellbench.InputError, match="nothing to resume"):
+        resume(tmp_path)
+
+
+def test_another_cell_is_refused_and_the_run_is_untouched(emulated_bench, tmp_path):
+    emulation = emulated_bench(instruments=["keithley-2460"], sim_soc=0.9)
+    cellbench.run(
+        "Discharge at 1C for 3 s",
+        bench=emulation.bench_file,
+        out=tmp_path,
+        on_sample=stop_at(1),
+        report=False,
+    )
+    files = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    emulation.bench.rig.cell.soc = 0.5
+    with pytest.raises(cellbench.InputError, match="should rest between"):
+        resume(tmp_path)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == files
+    assert not emulation.bench.emulators["source"].is_on
+    assert resume(tmp_path, accept_voltage=True)["status"] == "finished"
+
+
+@pytest.mark.parametrize("kills_watchdog_too", [False, True])
+def test_after_a_kill_the_count_matches_the_emulators(kills_watchdog_too, emulate, start_cellbench, tmp_path):
+    emulator, out = emulate("--sim-soc", 0.8), tmp_path / "run"
+    process = start_cellbench(
+        "run", "Discharge at 1C for 15 s", "--bench", emulator / "bench.toml", "--out", out
+    )
+    wait_until(lambda: true_current_a(emulator) < -2)
+    with pytest.raises(cellbench.InputError, match="still running"), RunFolder(out).locked():
+        pass
+    wait_until(lambda: len(read_table(out / "samples.bdf.csv")) > 2)
+    if kills_watchdog_too:
+        for child in psutil.Process(process.pid).children():
+            child.suspend()
+            process.kill()
+            child.kill()
+    else:
+        process.kill()
+        wait_until(lambda: run_record(out)["status"] == "crashed")
+    process.wait()
+    record = resume(out)
+    assert record["status"] == "finished", record["reason"]
+    assert any("still driving" in warning for warning in record["warnings"]) is kills_watchdog_too
+    assert record["summary"]["net_capacity_ah"] == pytest.approx(witness(emulator)[NET_AH].iloc[-1], rel=0.03)
+    assert record["summary"]["net_capacity_ah"] == pytest.approx(-2.9 * 15 / 3600, rel=0.05)

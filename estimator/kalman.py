@@ -11,6 +11,7 @@ from estimator.jit import Record, compiled, record_type
 from estimator.model import (
     CAPACITY,
     CURRENT_OFFSET,
+    EARLY_EMPTY,
     ELECTROLYTE_MOL_M3,
     ELECTROLYTE_P,
     PAPER_STATES,
@@ -125,6 +126,8 @@ def correct_parameters(
             low, high = 0.4 * rated_ah, 1.25 * rated_ah
         elif row == RESISTANCE_SCALE:
             low, high = 0.4, 4.0
+        elif row == EARLY_EMPTY:
+            low, high = -0.1, 0.15
         elif row == CURRENT_OFFSET:
             low, high = -0.05 * rated_ah, 0.05 * rated_ah
         else:

@@ -26,8 +26,8 @@ SOC, SURFACE_P, SURFACE_N, ELECTROLYTE_P, ELECTROLYTE_N = range(PAPER_STATES)
 LAG_2S, LAG_15S, LAG_100S, LAG_800S, HYSTERESIS, DOUBLE_LAYER, MODEL_ERROR = range(PAPER_STATES, STATES)
 LAG_TIMES_S = (2.0, 15.0, 100.0, 800.0)
 
-PARAMETERS, PAPER_PARAMETERS = 7, 5
-SPAN_P, SPAN_N, CAPACITY, FULL_P, FULL_N, RESISTANCE_SCALE, CURRENT_OFFSET = range(PARAMETERS)
+PARAMETERS, PAPER_PARAMETERS = 8, 5
+SPAN_P, SPAN_N, CAPACITY, FULL_P, FULL_N, RESISTANCE_SCALE, CURRENT_OFFSET, EARLY_EMPTY = range(PARAMETERS)
 
 REFERENCE_DEGC = 25.0
 ZERO_DEGC_K = 273.15
@@ -77,7 +77,8 @@ POINT = record_type(
     "smoothed_current_a",
     "depletion_current_a",
     "peukert_factor",  # Q_all / Q_eff
-    "overpotential_v",
+    "overpotential_v",  # its size, without depletion
+    "depletion_v",
     state=STATES,
     parameters=PARAMETERS,
     slowdown=len(_ACTIVATED),  # Arrhenius factors
@@ -97,7 +98,7 @@ def pack_model(source: Electrochemistry, capacity_ah: float) -> NDArray[np.void]
     positive, negative = source.positive, source.negative
     model["nominal"] = (
         *(positive.stoichiometry_span, negative.stoichiometry_span, capacity_ah),
-        *(positive.full_stoichiometry, negative.full_stoichiometry, 1.0, 0.0),
+        *(positive.full_stoichiometry, negative.full_stoichiometry, 1.0, 0.0, 0.0),
     )
     for name in ("ohmic_ohm", "electrolyte_time_s", "peukert_exponent"):
         model[name] = getattr(source, name)
@@ -167,7 +168,7 @@ def _depletion(model: Record, point: Record) -> tuple[float, float]:
     surface_soc -= model.depletion_positive_weight * state[SURFACE_P]
     cooling_k = REFERENCE_DEGC - point.temperature_degc
     onset_soc = model.depletion_onset_soc + model.depletion_onset_soc_per_k * cooling_k
-    exponent = (onset_soc - surface_soc) / model.depletion_width_soc
+    exponent = (onset_soc + point.parameters[EARLY_EMPTY] - surface_soc) / model.depletion_width_soc
     if not -30 < exponent < 10:
         return math.exp(clip(exponent, -30.0, 10.0)), 0.0
     return math.exp(exponent), -1 / model.depletion_width_soc
@@ -332,10 +333,11 @@ def terminal_voltage(model: Record, point: Record, current_a: float) -> float:
         depletion, log_slope = _depletion(model, point)
         m = depletion * point.depletion_current_a / model.nominal[CAPACITY]
         asinh, root = _asinh(m)
-        rest_v += thermal_v * model.depletion_scale * asinh
-        diffusion_v += thermal_v * model.depletion_scale * asinh
+        point.depletion_v = thermal_v * model.depletion_scale * asinh
+        rest_v += point.depletion_v
         slope = thermal_v * model.depletion_scale * m * log_slope / root
         state_slope[SOC] += slope
+        parameter_slope[EARLY_EMPTY] = -slope
         state_slope[SURFACE_N] += slope * model.depletion_negative_weight
         state_slope[SURFACE_P] -= slope * model.depletion_positive_weight
     parameter_slope[RESISTANCE_SCALE] = load_v
@@ -368,7 +370,7 @@ def _simulate(models: NDArray[np.void], points: NDArray[np.void], rows: Array, o
         if rows[row, WANTED]:
             out[written, VOLTAGE] = terminal_voltage(model, point, rows[row, CURRENT])
             out[written, SOC_SLOPE] = point.state_slope[SOC]
-            out[written, OVERPOTENTIAL] = point.overpotential_v
+            out[written, OVERPOTENTIAL] = point.overpotential_v + abs(point.depletion_v)
             for index in range(STATES):
                 out[written, index] = point.state[index]
             written += 1

@@ -3,7 +3,7 @@
 import math
 
 from estimator.jit import Record, compiled
-from estimator.kalman import parameter_voltage_variance, state_voltage_variance
+from estimator.kalman import state_voltage_variance
 from estimator.model import (
     CAPACITY,
     DOUBLE_LAYER,
@@ -11,6 +11,7 @@ from estimator.model import (
     MODEL_ERROR,
     PARAMETERS,
     REFERENCE_DEGC,
+    RESISTANCE_SCALE,
     SOC,
     STATES,
     advance,
@@ -21,6 +22,8 @@ from estimator.model import (
 LOWEST_SOC, HIGHEST_SOC = -0.25, 1.05  # inside the filter; what it reports stays within 0..1
 LOST_SOC_SIGMA = 0.3
 HISTORY_S = 900.0
+FULL_SIGMA, AGED_FULL_SIGMA = 0.002, 0.01
+AGED_DROP = 1.3  # the most that age adds to the drop under load, as a multiple of it
 REST_C_RATE = 0.003
 
 
@@ -32,6 +35,7 @@ def error_scale_v(model: Record, settings: Record, point: Record) -> float:
         near_empty = clip(1 - (point.state[SOC] - model.soc_knots[0]) / 0.2, 0.0, 1.0)
         scale_v *= 1 + settings.empty_factor * near_empty**2
         scale_v *= 1 + settings.cold_factor_per_k * max(REFERENCE_DEGC - point.temperature_degc, 0.0)
+        scale_v *= 1 + settings.ageing_factor * max(point.parameters[RESISTANCE_SCALE] - 1, 0.0)
     return float(scale_v)
 
 
@@ -124,7 +128,10 @@ def _start_at(
         for parameter in range(PARAMETERS):
             kalman.sensitivity[parameter, row] = 0.0
     noise_v = scale_v * (settings.noise_at_rest + settings.noise_per_volt * point.overpotential_v)
-    variance = state_voltage_variance(kalman, point) + parameter_voltage_variance(kalman, point)
+    variance = (
+        state_voltage_variance(kalman, point)
+        + (settings.nominal_resistance_sigma * point.overpotential_v) ** 2
+    )
     return expected_v, math.sqrt(variance + noise_v**2)
 
 
@@ -138,12 +145,12 @@ def start(
     sigma: float,
     voltage_v: float,
     current_a: float,
-) -> None:
-    """Begin from the guess (NaN for none) unless the voltage contradicts it."""
+) -> bool:
+    """Begin from the guess (NaN for none) unless the voltage contradicts it. True if the cell is full."""
     point.smoothed_current_a, point.depletion_current_a = abs(current_a), current_a
     advance(model, point, 0.0, current_a)
     kalman.doubt_s = kalman.age_s = 0.0
-    soc = guess
+    soc, full = guess, False
     if math.isnan(voltage_v):
         soc, sigma = (0.5, LOST_SOC_SIGMA) if math.isnan(guess) else (guess, sigma)
     else:
@@ -156,8 +163,14 @@ def start(
             implied_variance = (sigma_v / max(point.state_slope[SOC], 0.05)) ** 2
             if (implied - guess) ** 2 > 9 * sigma**2 + min(9 * implied_variance, 0.1**2):
                 soc, sigma = implied, LOST_SOC_SIGMA
-        # Tests usually begin from a full charge, and that defines SOC 1 better than its voltage does.
-        full_v, sigma_v = _start_at(model, settings, kalman, point, 1.0, 0.0, current_a)
-        if voltage_v > full_v - settings.full_margin_sigmas * sigma_v and soc + 3 * sigma >= 1:
-            soc, sigma = 1.0, min(sigma, 0.002)
+        if implied > 0.85 and soc + 3 * sigma >= 1:
+            # Tests usually begin from a full charge, and that defines SOC 1 better than its voltage does.
+            full_v, sigma_v = _start_at(model, settings, kalman, point, 1.0, 0.0, current_a)
+            aged_v = full_v - AGED_DROP * min(point.overpotential_v, 0.12)
+            if voltage_v > full_v - settings.full_margin_sigmas * sigma_v:
+                soc, sigma, full = 1.0, min(sigma, FULL_SIGMA), True
+            elif voltage_v > aged_v and (soc > 0.97 or sigma == LOST_SOC_SIGMA):
+                # A first row already under load, and too low for a new cell: more likely aged than not full.
+                soc, sigma, full = 1.0, min(sigma, AGED_FULL_SIGMA), True
     _start_at(model, settings, kalman, point, soc, sigma, current_a)
+    return full

@@ -10,6 +10,7 @@ from estimator.cases import weigh_cases
 from estimator.jit import Array, Record, compiled, entry_point
 from estimator.model import (
     CAPACITY,
+    EARLY_EMPTY,
     ELECTROLYTE_MOL_M3,
     ELECTROLYTE_P,
     FULL_N,
@@ -83,12 +84,15 @@ def _add_process_noise(
     )
     kalman.process_noise[MODEL_ERROR] = error_v**2 * (1 - point.decay[MODEL_ERROR] ** 2)
     if settings.adapts_parameters:
-        covariance = kalman.parameter_covariance
-        # Drift stops at the first guess's uncertainty, so that it stays bounded while nothing is learnt.
-        if covariance[CAPACITY, CAPACITY] < (settings.capacity_sigma * rated_ah) ** 2:
-            covariance[CAPACITY, CAPACITY] += (settings.capacity_drift_per_cycle * rated_ah) ** 2 * cycles
-        if covariance[RESISTANCE_SCALE, RESISTANCE_SCALE] < settings.resistance_sigma**2:
-            covariance[RESISTANCE_SCALE, RESISTANCE_SCALE] += settings.resistance_drift_per_cycle**2 * cycles
+        drifting = (
+            (CAPACITY, settings.capacity_sigma * rated_ah, settings.capacity_drift_per_cycle * rated_ah),
+            (RESISTANCE_SCALE, settings.resistance_sigma, settings.resistance_drift_per_cycle),
+            (EARLY_EMPTY, settings.early_empty_sigma, settings.early_empty_drift_per_cycle),
+        )
+        for index, first_sigma, drift in drifting:
+            # Drift stops at the first guess's uncertainty, so that it stays bounded while nothing is learnt.
+            if kalman.parameter_covariance[index, index] < first_sigma**2:
+                kalman.parameter_covariance[index, index] += drift**2 * min(cycles, 1.0)
 
 
 @compiled
@@ -122,10 +126,11 @@ def _default_step(
             advance(model, point, 0.5, current_a)
         point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
 
+    full = False
     for _ in range(2):
         if fresh:
             trusted_v = voltage_v if settings.uses_voltage or math.isnan(guess) else math.nan
-            start(model, settings, kalman, point, guess, sigma, trusted_v, current_a)
+            full = start(model, settings, kalman, point, guess, sigma, trusted_v, current_a)
         predicted_v = terminal_voltage(model, point, current_a)
         innovation_v = voltage_v - predicted_v
         state_variance = algebra.state_voltage_variance(kalman, point)
@@ -133,6 +138,7 @@ def _default_step(
         noise_v = error_scale_v(model, settings, point) * (
             settings.noise_at_rest + settings.noise_per_volt * point.overpotential_v
         )
+        noise_v += settings.depletion_noise * abs(point.depletion_v)
         # A voltage read during a change of current may belong to either side of it.
         noise = noise_v**2 + (0.0 if fresh else 0.3 * settings.resistance_ohm * step_a) ** 2
         sigma_v = math.sqrt(state_variance + parameter_variance + noise)
@@ -157,7 +163,7 @@ def _default_step(
         ceiling_v,
     )
     updates = False
-    if (settings.uses_voltage or (fresh and math.isnan(guess))) and not math.isnan(voltage_v):
+    if (settings.uses_voltage or (fresh and math.isnan(guess))) and not (full or math.isnan(voltage_v)):
         if abs(innovation_v) > ceiling_v:  # the wilder an outlier, the less it counts
             noise = (noise + sigma_v**2) * (innovation_v / ceiling_v) ** 4
         updates = settings.adapts_parameters and (

@@ -16,7 +16,15 @@ from estimator import tuning as tunings
 from estimator.cellfile import Cell
 from estimator.jit import Array
 from estimator.kalman import FILTER
-from estimator.model import CAPACITY, CURRENT_OFFSET, PAPER_PARAMETERS, POINT, RESISTANCE_SCALE, pack_model
+from estimator.model import (
+    CAPACITY,
+    CURRENT_OFFSET,
+    EARLY_EMPTY,
+    PAPER_PARAMETERS,
+    POINT,
+    RESISTANCE_SCALE,
+    pack_model,
+)
 from estimator.names import COLUMNS, ESTIMATORS, TUNINGS
 from estimator.step import run
 
@@ -83,7 +91,7 @@ class Estimator:
         self._kalman["time_s"] = self._kalman["voltage_v"] = math.nan
         self._point["parameters"] = self._model["nominal"]
         if adapts:
-            self._kalman["parameter_covariance"] = np.diag(self._parameter_sigmas(settings) ** 2)
+            self._kalman["parameter_covariance"] = self._parameter_covariance(settings)
 
         self._sample, self._estimate = np.zeros((1, 4)), np.zeros((1, len(COLUMNS)))
         self._records = (self._model, self._settings, self._kalman, self._point)
@@ -92,17 +100,22 @@ class Estimator:
         self._run = run.compile(tuple(map(numba.typeof, self._live_arguments)))  # type: ignore[attr-defined]
         self._sample_view, self._estimate_view = self._sample[0].data, self._estimate[0].data
 
-    def _parameter_sigmas(self, settings: tunings.DefaultTuning | tunings.PaperTuning) -> Array:
+    def _parameter_covariance(self, settings: tunings.DefaultTuning | tunings.PaperTuning) -> Array:
         nominal = self._model["nominal"][0]
         sigmas = np.zeros(len(nominal))
         if isinstance(settings, tunings.PaperTuning):
             sigmas[:PAPER_PARAMETERS] = settings.parameter_sigma * nominal[:PAPER_PARAMETERS]
-            return sigmas
+            return np.diag(sigmas**2)
         sigmas[:] = settings.stoichiometry_sigma
         sigmas[CAPACITY] = settings.capacity_sigma * nominal[CAPACITY]
         sigmas[RESISTANCE_SCALE] = settings.resistance_sigma
+        sigmas[EARLY_EMPTY] = settings.early_empty_sigma
         sigmas[CURRENT_OFFSET] = settings.offset_sigma_c * nominal[CAPACITY]
-        return sigmas
+        correlation = np.eye(len(sigmas))
+        correlation[CAPACITY, RESISTANCE_SCALE] = correlation[RESISTANCE_SCALE, CAPACITY] = (
+            settings.ageing_correlation
+        )
+        return correlation * np.outer(sigmas, sigmas)
 
     def update(
         self, time_s: float, voltage_v: float, current_a: float, temperature_degc: float = math.nan

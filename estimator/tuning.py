@@ -14,17 +14,19 @@ class DefaultTuning:
 
     soc0_sigma: float = 0.05
     soc_drift: float = 2e-4
-    lag_drift_c: float = 0.04
+    lag_drift_c: float = 0.06
     hysteresis_drift_per_cycle: float = 0.3
     # Fast voltage noise and slow model error, in units of the cell file's `voltage_error_v`.
     noise_at_rest: float = 0.35
-    noise_per_volt: float = 18.0  # of overpotential
-    noise_time_s: float = 60.0  # samples closer than this are not independent
+    noise_per_volt: float = 13.0  # of overpotential
+    noise_time_s: float = 40.0  # samples closer than this are not independent
     noise_time_growth: float = 0.2  # it starts at 1 s, so that a lost filter listens to every sample
     error_at_rest: float = 0.45
     error_per_volt: float = 4.0
-    empty_factor: float = 16.0  # how much worse the model is when the cell is empty
+    empty_factor: float = 8.0  # how much worse the model is when the cell is empty
+    depletion_noise: float = 0.2  # as a share of that term
     cold_factor_per_k: float = 0.02
+    ageing_factor: float = 2.0  # and for each doubling of its resistance
     unknown_load_c: float = 0.15  # what flowed before the first sample
     past_load_time_s: float = 60.0  # how soon the load seen since outweighs the first guess at it
     full_margin_sigmas: float = 2.0
@@ -32,17 +34,21 @@ class DefaultTuning:
     stoichiometry_sigma: float = 0.004
     capacity_sigma: float = 0.08
     capacity_drift_per_cycle: float = 0.003
-    resistance_sigma: float = 0.05
+    resistance_sigma: float = 0.2
+    ageing_correlation: float = -0.25  # a cell that has lost capacity has usually gained resistance
     resistance_drift_per_cycle: float = 0.05
+    early_empty_sigma: float = 0.02
+    early_empty_drift_per_cycle: float = 0.005
     offset_sigma_c: float = 0.012
     # The likeliest case: the cell and the current sensor are as the cell file says.
-    nominal_capacity_odds: float = 2.0
+    nominal_cell_odds: float = 1.5
     capacity_gain_odds: float = 7.0  # against: cells lose capacity
     nominal_offset_odds: float = 20.0
     nominal_capacity_sigma: float = 0.003
+    nominal_resistance_sigma: float = 0.05
     nominal_offset_sigma_c: float = 0.0003
     # The dead zone lies between these multiples of the innovation's sigma.
-    gate_floor_sigmas: float = 2.0
+    gate_floor_sigmas: float = 1.5
     gate_ceiling_sigmas: float = 4.0
     reopen_after_s: float = 20.0
 

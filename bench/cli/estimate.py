@@ -75,9 +75,8 @@ def _summarise(result: "Replay", rated_ah: float, *, adapts: bool) -> None:
     print(f"  SOC          {100 * soc[0]:.1f} % to {100 * soc[-1]:.1f} ± {100 * sigma[-1]:.1f} %")
     if adapts:
         print(f"  capacity     {result.column('capacity_ah')[-1]:.3f} Ah (rated {rated_ah:g})")
-        print(
-            f"  dead zone    parameters frozen in {100 - 100 * result.column('parameter_update').mean():.1f} % of rows"
-        )
+        frozen = 1 - result.column("parameter_update").mean()
+        print(f"  dead zone    parameters frozen in {100 * frozen:.1f} % of rows")
     print(f"  innovation   {1000 * (result.column('innovation_v') ** 2).mean() ** 0.5:.1f} mV RMS")
     if (error := result.soc_error) is not None:
         print(

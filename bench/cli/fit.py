@@ -72,10 +72,11 @@ def fit(
 
 def _expanded(paths: list[Path]) -> list[Path]:
     """Windows shells leave wildcards to the program."""
-    matches = ([] if path.exists() else sorted(map(Path, glob.glob(str(path)))) for path in paths)
-    return list(
-        dict.fromkeys(each for path, found in zip(paths, matches, strict=True) for each in found or [path])
-    )
+    found: list[Path] = []
+    for path in paths:
+        matches = [] if path.exists() else sorted(map(Path, glob.glob(str(path))))
+        found += matches or [path]
+    return list(dict.fromkeys(found))
 
 
 def _show_limits(limits: "Limits", origin: str) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from estimator import model
-from estimator.cellfile import Cell, Circuit, Limits, Model
+from estimator.cellfile import Cell, Circuit, Electrochemistry, Limits, Model
 from estimator.fitting.circuit import fit_circuit
 from estimator.fitting.dataset import Dataset, build_dataset
 from estimator.fitting.electrochemistry import ModelFit, fit_model
@@ -17,6 +17,7 @@ from estimator.fitting.tables import significant
 from estimator.jit import Array
 
 ROOM_BAND_K = 8.0
+STEADY_WEIGHT = 0.4
 POOR_FIT_V = 0.03
 
 
@@ -63,12 +64,18 @@ def fit_cell(
     away_k = np.abs(temperature_degc - np.median(np.concatenate([each.temperature_degc for each in room])))
     near = np.where(away_k < ROOM_BAND_K, data.weight, 0.0)
     near /= np.linalg.norm(near)
-    circuit = fit_circuit(data, extended.soc, near + 0.1 * data.weight * (near == 0))
-    on_progress("simulated cell", float(np.linalg.norm(near * (circuit.voltage_v - data.voltage_v))))
+    limits = limits or _checked_limits(segments, capacity_ah)
+    taught = build_dataset([_steady_discharge(extended.model, capacity_ah, limits)], capacity_ah)
+    circuit = fit_circuit(
+        data.joined(taught),
+        np.append(extended.soc, taught.column(model.KNOWN_SOC)),
+        np.append(near + 0.1 * data.weight * (near == 0), STEADY_WEIGHT * taught.weight),
+    )
+    circuit_error_v = circuit.voltage_v[: len(near)] - data.voltage_v
+    on_progress("simulated cell", float(np.linalg.norm(near * circuit_error_v)))
 
     # The mean absolute error, scaled to a Gaussian's sigma: the last seconds of a discharge do not sway it.
     error_v = 1.25 * float(near**2 @ np.abs(extended.voltage_v - data.voltage_v))
-    limits = limits or _checked_limits(segments, capacity_ah)
     nominal_v = float(
         np.interp(np.linspace(0, 1), circuit.circuit.soc, circuit.circuit.open_circuit_v).mean()
     )
@@ -94,6 +101,18 @@ def fit_cell(
     if not circuit.thermal_determined:
         warnings.append("no self-heating can be seen: the simulated cell has typical thermal constants")
     return CellFit(cell, fits, tuple(warnings))
+
+
+def _steady_discharge(fitted: Electrochemistry, capacity_ah: float, limits: Limits) -> Segment:
+    """The model's own 1C discharge. Recordings often lack one, and a circuit extrapolates badly to its end."""
+    c_rate = min(limits.max_discharge_current_a / capacity_ah, 1.0)
+    counted = np.linspace(0, -1.5, 1501)
+    time_s, current_a = -3600 * counted / c_rate, np.full(len(counted), -c_rate * capacity_ah)
+    temperature_degc = np.linspace(model.REFERENCE_DEGC, model.REFERENCE_DEGC + 9 * c_rate, len(counted))
+    voltage_v = model.open_loop_voltage(fitted, capacity_ah, time_s, current_a, temperature_degc, 1 + counted)
+    rows = max(int(np.argmax(voltage_v < limits.min_voltage_v)), 10)
+    columns = (time_s, voltage_v, current_a, current_a, temperature_degc, counted)
+    return Segment(0, *(column[:rows] for column in columns), shift=1.0)  # type: ignore[misc]
 
 
 def _checked_limits(segments: Sequence[Segment], capacity_ah: float) -> Limits:

@@ -121,7 +121,7 @@ def _fit_thermal(data: Dataset, heat_w: Array) -> tuple[float, float] | None:
     best: dict[int, tuple[float, float, float]] = {}
     for time_s in np.geomspace(60, 6000, 41):
         warming = lagged(heat_w, steps_s, time_s)[data.scored]
-        for trace in np.unique(data.trace):
+        for trace in np.unique(data.trace[data.trace >= 0]):  # not the rows that the model made
             rows = data.trace == trace
             if np.ptp(temperature_degc[rows]) < 1 or np.ptp(warming[rows]) == 0:
                 continue

@@ -33,6 +33,13 @@ class Dataset:
     def column(self, index: int) -> Array:
         return self.rows[self.scored, index]
 
+    def joined(self, other: "Dataset") -> "Dataset":
+        """Both sets of rows, with no SOC left unknown. The other's belong to no recording."""
+        names = ("rows", "trace", "time_s", "voltage_v", "weight")
+        arrays = {name: np.concatenate([getattr(self, name), getattr(other, name)]) for name in names}
+        arrays["trace"][len(self.trace) :] = -1
+        return Dataset(self.capacity_ah, **arrays, soc_unknowns=np.zeros((len(arrays["trace"]), 0)))
+
     def lag_steps_s(self) -> Array:
         """Time steps for `lagged`, marked where a segment starts."""
         return np.where(np.isnan(self.rows[:, model.RESTART_HYSTERESIS]), self.rows[:, model.DT], np.nan)

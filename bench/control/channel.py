@@ -3,7 +3,7 @@
 import math
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from bench.control.clock import Clock
 from bench.errors import Trip
@@ -11,13 +11,13 @@ from bench.setup.instruments import Instrument
 from drivers.errors import DeviceError, LinkError, ReadingError
 from drivers.roles import PowerDriver, Regulation, Thermometer
 
-AUDIT_PERIOD_S = 5.0
-ATTEMPTS = 2
+AUDIT_PERIOD_S = 10.0
 Report = Callable[[str, str], None]
 """Takes an event's kind and message, from any thread."""
 
 
-class SetPoint(NamedTuple):
+@dataclass(slots=True)
+class SetPoint:
     current_a: float
     voltage_v: float
 
@@ -25,7 +25,8 @@ class SetPoint(NamedTuple):
 IDLE = SetPoint(0.0, 0.0)
 
 
-class Measurement(NamedTuple):
+@dataclass(slots=True)
+class Measurement:
     time_s: float
     voltage_v: float
     current_a: float
@@ -68,7 +69,9 @@ class Channel:
         self.troubles: dict[str, tuple[float, str]] = {}
         """Since when and why, for `link`, `reading` and `probe`."""
         self.failure: Trip | None = None
-        self._driver = instrument.driver
+        driver = instrument.driver
+        self._power = driver if isinstance(driver, PowerDriver) else None
+        self._thermometer = driver if isinstance(driver, Thermometer) else None
         self._clock = clock
         self._report = report
         self._interlock = interlock
@@ -80,21 +83,33 @@ class Channel:
         if self._is_working or self.failure:  # on the virtual clock a peer's wake-up arrives as a nested call
             return
         self._is_working = True
-        for _ in range(ATTEMPTS):
-            with self.instrument.lock:
-                if self.instrument.is_retired or self._attempt():
-                    break
-        else:
-            self.wants_reading = self.wants_temperature = False
+        with self.instrument.lock:
+            # One failure gets a second attempt at once; after that the loop must know.
+            if not (self._attempt() or self._attempt()):
+                self.wants_reading = self.wants_temperature = False
         self._is_working = False
         peer = self.peer
         if peer and self.applied is IDLE and peer.wanted is not IDLE and peer.applied is IDLE:
             peer.wake()
 
     def _attempt(self) -> bool:
+        if self.instrument.is_retired:
+            return True
         started_s = self._clock.now_s()
         try:
-            self._catch_up(started_s)
+            if driver := self._power:
+                if self.troubles and "link" in self.troubles:
+                    driver.verify()  # it may have been through a power cycle
+                    self.wants_reading = True  # tells the charge count whether a write in doubt acted
+                if self.wants_reading:
+                    self._read(driver)
+                if self.wanted is not self.applied:
+                    self._apply(driver)
+                elif started_s >= self._audit_due_s:
+                    self._audit_due_s = started_s + AUDIT_PERIOD_S
+                    driver.audit()
+            if self.wants_temperature and self._thermometer:
+                self._read_temperature(self._thermometer)
         except LinkError as error:
             self._note_trouble("link", started_s, error)
             return False
@@ -106,23 +121,7 @@ class Channel:
             self.wants_reading = self.wants_temperature = False
         elif self.troubles:
             self._clear_trouble("link")
-        return not (self.wants_reading or self.wants_temperature) or "reading" not in self.troubles
-
-    def _catch_up(self, now_s: float) -> None:
-        driver = self._driver
-        if isinstance(driver, PowerDriver):
-            if "link" in self.troubles:
-                driver.verify()  # it may have been through a power cycle
-                self.wants_reading = True  # tells the charge count whether a write in doubt acted
-            if self.wants_reading:
-                self._read(driver)
-            if self.wanted != self.applied:
-                self._apply(driver)
-            elif now_s >= self._audit_due_s:
-                self._audit_due_s = now_s + AUDIT_PERIOD_S
-                driver.audit()
-        if self.wants_temperature and isinstance(driver, Thermometer):
-            self._read_temperature(driver)
+        return not (self.wants_reading and "reading" in self.troubles)
 
     def _read(self, driver: PowerDriver) -> None:
         time_s = self._clock.now_s()
@@ -166,7 +165,7 @@ class Channel:
             self.applied = None
         # Stands if the reply is lost: the write has then most likely acted all the same.
         self.changed_s = self._clock.now_s()
-        driver.set_current(*wanted)
+        driver.set_current(wanted.current_a, wanted.voltage_v)
         self.changed_s = self._clock.now_s()
         self.applied = wanted
 

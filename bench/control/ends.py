@@ -1,6 +1,6 @@
 """Whether a step's end conditions are met."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from bench.control.station import Drive, Observation
 from drivers.roles import Regulation
@@ -16,7 +16,8 @@ DESCRIPTIONS = {
 }
 
 
-class StepValues(NamedTuple):
+@dataclass(slots=True)
+class StepValues:
     """The quantities that can end a step, by the names that ends use. NaN meets no end."""
 
     voltage: float

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bench.control.clock import Clock
 from bench.control.plan import Plan
@@ -14,7 +14,7 @@ from bench.control.supervisor import Supervisor
 from bench.control.timing import SAME_INSTANT_S, Schedule
 from bench.errors import Trip
 from bench.runs.recorder import Recorder
-from bench.runs.samples import READING_DECIMALS, TEMPERATURE_DECIMALS, TIME_DECIMALS, Sample
+from bench.runs.samples import Sample, as_logged
 from bench.safety.capability import Capability
 from bench.safety.guards import Guard
 from bench.safety.temperature import TemperatureGuard
@@ -140,12 +140,9 @@ class Loop:
             trip = tripped  # raised once its sample is in the log
         if before:
             self._count((seen.charge_as - before.charge_as) / 3600, seen.voltage_v)
-        time_s = round(seen.time_s - self._origin_s, TIME_DECIMALS)
-        voltage_v, current_a = (
-            round(seen.voltage_v, READING_DECIMALS),
-            round(seen.current_a, READING_DECIMALS),
+        time_s, voltage_v, current_a, temperature_degc = as_logged(
+            seen.time_s - self._origin_s, seen.voltage_v, seen.current_a, seen.temperature_degc
         )
-        temperature_degc = round(seen.temperature_degc, TEMPERATURE_DECIMALS)
         estimate = self._estimate(time_s, voltage_v, current_a, temperature_degc)
         due_s = self.schedule.due_s
         planned_s = (due_s if seen.time_s - due_s < ON_TIME_S else seen.time_s) - self._origin_s
@@ -163,7 +160,7 @@ class Loop:
                 time_s,
                 self._clock.unix_s(seen.time_s),
                 voltage_v,
-                current_a + 0.0,  # no negative zero
+                current_a,
                 temperature_degc,
                 sequencer.cursor.cycle,
                 sequencer.step_count,
@@ -195,7 +192,7 @@ class Loop:
     def _begin(self, now: Moment) -> None:
         resume, sequencer = self._start.resume, self._sequencer
         if not (resume and resume.last and resume.progress):
-            sequencer.next_step(now, now.seen._replace(voltage_v=self._start.voltage_v))
+            sequencer.next_step(now, replace(now.seen, voltage_v=self._start.voltage_v))
             return
         # The step's time runs again only once its current does, which takes a reading and a set-point.
         carried_a = resume.carried_a

@@ -85,8 +85,9 @@ class Regulator:
             current_a
         ):
             return last
-        self._last = drive
-        return drive
+        if drive.current_a != last.current_a:  # the same object tells the station that nothing changed
+            self._last = drive
+        return self._last
 
     def _limited(self, current_a: float, may_charge: bool) -> float:
         if current_a > 0 and not (may_charge and self._max_charge_a):

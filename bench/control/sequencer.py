@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from bench.control.ends import StepValues, describe, met_end, voltage_reached_v
 from bench.control.plan import Plan
@@ -21,7 +22,8 @@ MOST_SKIPS = 1000
 LIMITING_REPORT_PERIOD_S = 600.0
 
 
-class Moment(NamedTuple):
+@dataclass(slots=True)
+class Moment:
     """What the sequencer knows at one sample."""
 
     time_s: float

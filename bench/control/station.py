@@ -2,7 +2,7 @@
 
 import math
 import threading
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from bench.control.channel import IDLE, Channel, Measurement, Report, SetPoint
 from bench.control.clock import Clock
@@ -10,13 +10,15 @@ from bench.errors import Trip
 from bench.setup.instruments import Instruments
 from drivers.roles import Regulation
 
-TEMPERATURE_PERIOD_S = 1.0
-STALE_TEMPERATURE_S = 5.0
+# A probe on a shared line takes time from the load, so a steady temperature is read less often.
+TEMPERATURE_PERIOD_S, STEADY_TEMPERATURE_PERIOD_S, STEADY_WITHIN_K = 0.95, 3.95, 0.15
+STALE_TEMPERATURE_S = 6.0
 LONGEST_WAIT_FOR_CURRENT_S = 0.3
 LASTING = {"link": "lost its link", "reading": "has given no valid reading", "probe": "lost its probe"}
 
 
-class Drive(NamedTuple):
+@dataclass(slots=True)
+class Drive:
     """What the bench should do to the cell."""
 
     current_a: float
@@ -28,7 +30,8 @@ class Drive(NamedTuple):
 REST = Drive(0.0, 0.0, False)
 
 
-class Observation(NamedTuple):
+@dataclass(slots=True)
+class Observation:
     time_s: float
     voltage_v: float
     current_a: float
@@ -61,23 +64,23 @@ class Station:
         self._clock = clock
         self._link_grace_s = link_grace_s
         self._wait_for_current_s = min(LONGEST_WAIT_FOR_CURRENT_S, period_s / 2)
-        self._temperature_due_s = -math.inf
+        self._temperature_asked_s, self._earlier_degc = -math.inf, math.nan
         self._observed_s = -math.inf
 
     def apply(self, drive: Drive) -> None:
         """Returns at once. Whichever instrument was driving lets go before the other starts."""
-        if drive == self.drive:
+        if drive is self.drive:
             return
         self.drive = drive
         driver = (self._source if drive.by_source else self._load) if drive.current_a else None
         for channel in self.power:
             channel.wanted = SetPoint(drive.current_a, drive.voltage_v) if channel is driver else IDLE
         for channel in self.power:
-            if channel.wanted != channel.applied:
+            if channel.wanted is not channel.applied:
                 channel.wake()
 
     def wait_until_applied(self, until_s: float) -> None:
-        self._clock.wait_for(lambda: all(each.applied == each.wanted for each in self.power), until_s)
+        self._clock.wait_for(lambda: all(each.applied is each.wanted for each in self.power), until_s)
 
     def observe(self) -> Observation | None:
         """None if the voltmeter gave no reading. Raises Trip for an instrument that has failed for good."""
@@ -86,10 +89,17 @@ class Station:
         for channel in self._voltmeter_first:
             channel.wants_reading = True
             channel.wake()
-        if thermometer and asked_s >= self._temperature_due_s:
-            self._temperature_due_s = asked_s + 0.95 * TEMPERATURE_PERIOD_S
-            thermometer.wants_temperature = True
-            thermometer.wake()
+        if thermometer:
+            is_steady = abs(thermometer.temperature[1] - self._earlier_degc) < STEADY_WITHIN_K
+            period_s = (
+                STEADY_TEMPERATURE_PERIOD_S
+                if is_steady and not thermometer.troubles
+                else TEMPERATURE_PERIOD_S
+            )
+            if asked_s >= self._temperature_asked_s + period_s:
+                self._temperature_asked_s, self._earlier_degc = asked_s, thermometer.temperature[1]
+                thermometer.wants_temperature = True
+                thermometer.wake()
         if not self._are_all_read() or self._observed_s == -math.inf:
             self._wait_for_readings(asked_s)
         for channel in self._channels:
@@ -114,12 +124,12 @@ class Station:
         return not (self.power[0].wants_reading or self.power[-1].wants_reading)
 
     def _combine(self) -> Observation | None:
-        measurements = [channel.measurement for channel in self.power]
-        by_voltmeter = measurements[self.power.index(self.voltmeter)]
+        measurements, by_voltmeter = [], self.voltmeter.measurement
         time_s = by_voltmeter.time_s
         current_a = charge_as = age_s = 0.0
         regulation, is_settled = Regulation.CURRENT, True
-        for channel, measurement in zip(self.power, measurements, strict=True):
+        for channel in self.power:
+            measurements.append(measurement := channel.measurement)
             if measurement.time_s == -math.inf:
                 return None
             its_current_a, its_charge_as = measurement.at(time_s)
@@ -127,7 +137,7 @@ class Station:
             charge_as += its_charge_as
             if time_s - measurement.time_s > age_s:
                 age_s = time_s - measurement.time_s
-            if measurement.set_point != channel.wanted or measurement.since_s > time_s:
+            if measurement.set_point is not channel.wanted or measurement.since_s > time_s:
                 is_settled = False
             elif measurement.set_point is not IDLE:
                 regulation = measurement.regulation

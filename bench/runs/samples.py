@@ -45,14 +45,12 @@ class Sample(NamedTuple):
     reference_soc: float = math.nan
 
 
-# What the estimator is given is rounded to these first, so that a replay of the log sees the same numbers.
-TIME_DECIMALS, READING_DECIMALS, TEMPERATURE_DECIMALS = 4, 6, 2
 FORMATS = {
-    "Test Time / s": f"%.{TIME_DECIMALS}f",
+    "Test Time / s": "%.4f",
     "Unix Time / s": "%.4f",
-    "Voltage / V": f"%.{READING_DECIMALS}f",
-    "Current / A": f"%.{READING_DECIMALS}f",
-    "Surface Temperature / degC": f"%.{TEMPERATURE_DECIMALS}f",
+    "Voltage / V": "%.6f",
+    "Current / A": "%.6f",
+    "Surface Temperature / degC": "%.2f",
     "Cycle Count / 1": "%d",
     "Step Count / 1": "%d",
     "Step Type": "%s",
@@ -67,6 +65,18 @@ FORMATS = {
     "Reference State of Charge / 1": "%.7f",
 }
 STEP_TYPE = Sample._fields.index("step_type")
+
+
+def as_logged(
+    time_s: float, voltage_v: float, current_a: float, degc: float
+) -> tuple[float, float, float, float]:
+    """Rounded as in FORMATS. The estimator gets these, so that a replay of the log sees the same numbers."""
+    return (
+        (time_s * 1e4 + 0.5) // 1 / 1e4,
+        (voltage_v * 1e6 + 0.5) // 1 / 1e6,
+        (current_a * 1e6 + 0.5) // 1 / 1e6,
+        (degc * 1e2 + 0.5) // 1 / 1e2,
+    )
 
 
 class RowFormat:

@@ -111,7 +111,7 @@ class Guard:
     def _check_following(self, index: int, now: Measurement, before: Measurement) -> None:
         if now.set_point is None:
             return
-        wanted_a, bound_v = now.set_point
+        wanted_a, bound_v = now.set_point.current_a, now.set_point.voltage_v
         is_at_bound = abs(now.voltage_v - bound_v) < AT_BOUND_V
         if abs(now.current_a) < OPEN_CIRCUIT_A and (is_at_bound or now.regulation is Regulation.VOLTAGE):
             self._check_open_circuit(index, now, before)

@@ -19,7 +19,7 @@ class Port(Protocol):
 
 class LinePort(Port, Protocol):
     def read_line(self) -> bytes:
-        """One line, with its line feed."""
+        """The next whole line."""
 
 
 class BytePort(Port, Protocol):

@@ -3,7 +3,7 @@
 from drivers.errors import DeviceError, LinkError, ReadingError
 from drivers.links.ports import LinePort
 
-MOST_STALE_LINES = 20
+STALE_LINES = range(20)
 OVERFLOW = 9e37
 
 
@@ -37,14 +37,19 @@ class ScpiLink:
     def query(self, command: str) -> str:
         if not self._in_step:
             self.synchronise()
-        self.write(command)
-        for _ in range(MOST_STALE_LINES):
-            line = self._read_line()
-            # Blank lines follow a Siglent's errors; a second identity follows a repeated synchronise.
-            if line and not line.endswith(self._identity):
-                if line.isascii() and line.isprintable():
-                    return line
-                break
+        line = ""
+        try:
+            self._port.write((command + self.terminator).encode("ascii"))
+            for _ in STALE_LINES:
+                line = self._port.read_line().decode("latin-1").strip(" \r\n")
+                # Blank lines follow a Siglent's errors; a second identity follows a repeated synchronise.
+                if line and not line.endswith(self._identity):
+                    if line.isascii() and line.isprintable():
+                        return line
+                    break
+        except LinkError:
+            self.close()
+            raise
         raise self.garbled(command, line)
 
     def number(self, command: str) -> float:
@@ -74,7 +79,7 @@ class ScpiLink:
     def synchronise(self) -> list[str]:
         """Skip everything up to the reply to `*IDN?`, and return maker, model, serial number and firmware."""
         self.write("*IDN?")
-        for _ in range(MOST_STALE_LINES):
+        for _ in STALE_LINES:
             line = self._read_line().lstrip("0")  # a Rigol can leave a stray 0 behind
             if line[:1].isalpha() and line.count(",") >= 3 and line.isascii() and line.isprintable():
                 if self._identity and not self._identity.endswith(line):

@@ -78,7 +78,7 @@ class Emulator(ABC):
 
     def probe_degc(self) -> float | None:
         """What a probe on the cell reads; None if it has come off."""
-        temperature_degc = self.rig.cell.temperature_degc + self.rig.random.gauss(0, 0.03)
+        temperature_degc = self.rig.cell.temperature_degc + 0.03 * next(self.rig.noise)
         if self.faults:
             if self._strikes("probe-lost") or (self.place == "thermometer" and self._strikes("overflow")):
                 return None
@@ -142,7 +142,7 @@ class PowerEmulator(Emulator):
         return self.rig.voltage_v + self.terminal.sense_ohm * self.terminal.current_a
 
     def measure_v(self) -> float:
-        voltage_v = self.sensed_v() + self.rig.random.gauss(0, self.noise_v)
+        voltage_v = self.sensed_v() + self.noise_v * next(self.rig.noise)
         if self.faults:
             if self._strikes("overflow"):
                 return math.inf
@@ -158,7 +158,7 @@ class PowerEmulator(Emulator):
             return self._last_a
         current_a = self.terminal.current_a
         if current_a > 0.002 or current_a < -0.002:
-            current_a += self.rig.random.gauss(0, self.noise_a)
+            current_a += self.noise_a * next(self.rig.noise)
         self._last_a = current_a
         return current_a
 

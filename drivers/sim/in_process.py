@@ -47,11 +47,11 @@ class InProcessPort:
             self._late.clear()
 
     def read_line(self) -> bytes:
-        while (end := self._received.find(b"\n") + 1) == 0:
+        while b"\n" not in self._received:
             if not self._receive_late(self._timeout_s):
                 self._received = b""  # as in pyvisa-py, a timeout loses the head of a reply
                 raise LinkError(f"no reply within {self._timeout_s:g} s")
-        line, self._received = self._received[:end], self._received[end:]
+        line, _, self._received = self._received.partition(b"\n")
         return line
 
     def read_some(self, timeout_s: float) -> bytes:

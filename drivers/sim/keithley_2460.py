@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 from drivers.sim.faults import Fault
@@ -64,7 +64,7 @@ class Keithley2460Emulator(ScpiEmulator):
         self.language = "SCPI"
         self.relay_closings = 0
         self._warnings: deque[str] = deque(maxlen=32)
-        self._elements: dict[str, list[str]] = {}
+        self._elements: dict[str, list[Callable[[], str]]] = {}
         self._ranges = {
             "CURR": DECADES_A if model == "2450" else (*DECADES_A, 4.0, 5.0, 7.0),
             "VOLT": (0.02, 0.2, 2.0, 20.0, 200.0) if model == "2450" else (0.2, 2.0, 7.0, 10.0, 20.0, 100.0),
@@ -188,31 +188,45 @@ class Keithley2460Emulator(ScpiEmulator):
 
     def _read(self, argument: str) -> str:
         if argument not in self._elements:
-            elements = [element.strip().upper() for element in argument.split(",")[1:]] or ["READ"]
-            if not set(elements) <= {"SOUR", "READ", "REL", "SOURSTAT"}:
+            readers = {
+                "SOUR": self._source,
+                "READ": self._reading,
+                "SOURSTAT": self._status,
+                "REL": self._time,
+            }
+            names = [name.strip().upper() for name in argument.split(",")[1:]] or ["READ"]
+            if not set(names) <= set(readers):
                 raise ScpiError(BAD_PARAMETER)
-            self._elements[argument] = elements
-        return ",".join([self._element(element) for element in self._elements[argument]])
+            self._elements[argument] = [readers[name] for name in names]
+        return ",".join([read() for read in self._elements[argument]]).replace("INF", "9.9e+37")
 
-    def _element(self, element: str) -> str:
+    def _has_readback(self) -> bool:
         settings = self.settings
-        source = settings["SOUR:FUNC"]
-        has_readback = settings[f"SOUR:{source}:READ:BACK"]
-        if element == "SOURSTAT":
-            return str(8 * has_readback + 32 * self._is_in_limit() + 64 * self.four_wire + 128 * self.is_on)
-        if element == "SOUR":
-            value = self._measure(source) if has_readback else settings[f"SOUR:{source}"]
-        elif element == "READ":
-            function = settings["SENS:FUNC"]
-            value = self._measure(function)
-            is_fixed = not settings[f"SENS:{function}:RANG:AUTO"]
-            if is_fixed and abs(value) > OVER_RANGE * settings[f"SENS:{function}:RANG"]:
-                value = math.inf
-        else:
-            value = self.rig.time_s
-        return f"{value:.6E}" if value != math.inf else "9.9e+37"
+        return bool(
+            settings["SOUR:VOLT:READ:BACK" if settings["SOUR:FUNC"] == "VOLT" else "SOUR:CURR:READ:BACK"]
+        )
+
+    def _source(self) -> str:
+        function = self.settings["SOUR:FUNC"]
+        return f"{self._measure(function) if self._has_readback() else self.settings['SOUR:' + function]:.6E}"
+
+    def _reading(self) -> str:
+        settings = self.settings
+        function = settings["SENS:FUNC"]
+        value = self._measure(function)
+        is_auto = settings["SENS:CURR:RANG:AUTO" if function == "CURR" else "SENS:VOLT:RANG:AUTO"]
+        fits = is_auto or abs(value) <= OVER_RANGE * settings[f"SENS:{function}:RANG"]
+        return f"{value if fits else math.inf:.6E}"
+
+    def _status(self) -> str:
+        return str(
+            8 * self._has_readback() + 32 * self._is_in_limit() + 64 * self.four_wire + 128 * self.is_on
+        )
+
+    def _time(self) -> str:
+        return f"{self.rig.time_s:.6E}"
 
     def _measure(self, function: str) -> float:
         if function == "CURR":
             return self.measure_a()
-        return 0.0 if self._is_relay_open() else self.measure_v()
+        return self.measure_v() if self.is_on or not self._is_relay_open() else 0.0

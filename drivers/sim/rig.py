@@ -4,8 +4,10 @@ import heapq
 import itertools
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from drivers.sim.cell import SimulatedCell
 
@@ -13,6 +15,7 @@ LONGEST_STEP_S = 1.0
 HEATING_FAULT_W = 20.0
 OPEN_CIRCUIT_OHM = 1e7
 OPPOSED_ABOVE_A = 0.001
+NEAR_BOUND_V = 0.5
 
 
 @dataclass(slots=True)
@@ -31,6 +34,7 @@ class Rig:
     def __init__(self, cell: SimulatedCell, now_s: Callable[[], float], seed: int = 0) -> None:
         self.cell = cell
         self.random = random.Random(seed)
+        self.noise = _standard_normals(seed)
         self.terminals: list[Terminal] = []
         self.watchers: list[Callable[[], None]] = []
         """Called as time passes, for protections that act without a command."""
@@ -84,7 +88,9 @@ class Rig:
             step_end_s = min(time_s, self.time_s + LONGEST_STEP_S)
             step_s = step_end_s - self.time_s
             # Solving for the end of the step keeps a voltage clamp stable at any step length.
-            current_a = self._share_current(*self._outlook(step_s)) * self._polarity
+            if self._is_near_a_bound():
+                self.current_a = self._share_current(*self._outlook(step_s))
+            current_a = self.current_a * self._polarity
             self.cell.advance(step_s, current_a)
             self.net_charge_ah += current_a * step_s / 3600
             if len(self.terminals) == 2:
@@ -98,6 +104,13 @@ class Rig:
             self.rewire()
             for watch in self.watchers:
                 watch()
+
+    def _is_near_a_bound(self) -> bool:
+        for terminal in self.terminals:
+            conducts = terminal.highest_a - terminal.lowest_a > OPPOSED_ABOVE_A
+            if conducts and abs(self.voltage_v - terminal.target_v) < NEAR_BOUND_V:
+                return True
+        return False
 
     def _outlook(self, step_s: float) -> tuple[float, float]:
         if self._polarity == 1.0:
@@ -126,3 +139,9 @@ class Rig:
             if not moved:
                 break
         return total_a
+
+
+def _standard_normals(seed: int) -> Iterator[float]:
+    generator = np.random.default_rng(abs(seed))
+    while True:
+        yield from generator.standard_normal(4096).tolist()

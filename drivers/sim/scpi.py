@@ -15,6 +15,7 @@ _MNEMONICS = (
     "TRIPped VOLTage ILIMit VLIMit NPLCycles IRANGe VRANGe"
 )
 SHORT_FORMS = {word.upper(): "".join(filter(str.isupper, word)) for word in _MNEMONICS.split()}
+MOST_REMEMBERED = 1000
 SWITCH_STATES = {"ON": True, "1": True, "OFF": False, "0": False}
 UNDEFINED_HEADER, OUT_OF_RANGE, BAD_PARAMETER, CONFLICT = -113, -222, -224, -221
 ERROR_TEXTS = {
@@ -56,6 +57,7 @@ class ScpiEmulator(PowerEmulator):
             self.switch_header: lambda argument: self.switch(_parse_switch(argument)),
         }
         self._headers: dict[str, tuple[str, bool]] = {}
+        self._known_queries: dict[bytes, tuple[Callable[[str], str], str]] = {}
         super().__init__(rig)
 
     @abstractmethod
@@ -75,12 +77,26 @@ class ScpiEmulator(PowerEmulator):
         self.apply_settings()
 
     def handle(self, message: bytes) -> bytes:
+        if query := self._known_queries.get(message):
+            try:
+                return (query[0](query[1]) + "\n").encode()
+            except ScpiError:
+                pass  # the long way queues the error
         text = message.decode("latin-1").strip()
         if ";" in text:
-            replies = [self._execute(command.strip()) for command in text.split(";")]
-            reply = self.reply_separator.join(filter(None, replies))
-        else:
-            reply = self._execute(text)
+            reply = self.reply_separator.join(
+                filter(None, [self._execute(each.strip()) for each in text.split(";")])
+            )
+        elif reply := self._execute(text):
+            written, _, argument = text.partition(" ")
+            header = self._learn_header(written)[0]
+            if len(self._known_queries) < MOST_REMEMBERED:
+                known = (
+                    (self.queries[header], argument)
+                    if header in self.queries
+                    else (self._setting_reply, header)
+                )
+                self._known_queries[message] = known
         return (reply + "\n").encode("latin-1") if reply else b""
 
     def _execute(self, command: str) -> str:
@@ -103,7 +119,7 @@ class ScpiEmulator(PowerEmulator):
         ]
         header = ":".join(nodes).removeprefix(self.optional_root)
         parsed = self.aliases.get(header, header), written.endswith("?")
-        if len(self._headers) < 1000:
+        if len(self._headers) < MOST_REMEMBERED:
             self._headers[written] = parsed
         return parsed
 
@@ -154,5 +170,7 @@ def _parse_switch(argument: str) -> bool:
 
 
 def format_reading(value: float, decimals: int) -> str:
-    """A load's reading: six decimals shown, fewer resolved. ASSUMED: an overflow reads as SCPI's 9.9e37."""
-    return f"{round(value, decimals) + 0.0:.6f}" if value != math.inf else "9.9e37"
+    """A load's reading: six decimals shown, 3 or 4 resolved. ASSUMED: an overflow reads as SCPI's 9.9e37."""
+    if value == math.inf:
+        return "9.9e37"
+    return f"{value + 0.0:.3f}000" if decimals == 3 else f"{value + 0.0:.4f}00"

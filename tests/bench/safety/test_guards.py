@@ -118,7 +118,8 @@ def test_a_cell_that_never_fills_trips_on_throughput(tmp_path):
 @pytest.mark.parametrize("kind", ["spike", "overflow", "late", "drop", "partial", "garble", "disconnect"])
 @pytest.mark.parametrize("place", ["source", "load", "thermometer"])
 def test_a_brief_fault_is_ridden_out(kind, place, simulated_bench):
-    faults = [f"{kind}:{place}@{start_s}" for start_s in (10.5, 30.5, 50.5, 70.5)]
+    lasting = "+4" if kind == "disconnect" else ""  # long enough for a steady temperature to be read
+    faults = [f"{kind}:{place}@{start_s}{lasting}" for start_s in (10.5, 30.5, 50.5, 70.5)]
     result = simulated_bench.run("Discharge at 1C until 3.3 V", sim_soc=0.35, faults=faults)
     assert result.status == "finished", result.reason
     assert result.summary["duration_s"] > 100  # a spike did not pass for the step's end

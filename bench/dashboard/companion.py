@@ -14,6 +14,7 @@ from bench.dashboard.server import serve_forever
 
 # Long enough for an open page to see the ending, or to see that a killed run is dead.
 LINGER_S = 4.0
+PAGE_IS_OPEN_WITHIN_S = 10.0
 
 
 def main() -> None:
@@ -26,7 +27,7 @@ def main() -> None:
 
 def _end_with_parent(logs: Logs) -> None:
     sys.stdin.buffer.read()
-    if time.monotonic() - logs.last_asked_s < LINGER_S:
+    if time.monotonic() - logs.last_asked_s < PAGE_IS_OPEN_WITHIN_S:
         time.sleep(LINGER_S)
     os._exit(0)  # it only reads, so there is nothing to finish
 

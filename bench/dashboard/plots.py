@@ -11,6 +11,7 @@ from bench.series.index import PeakIndex
 from bench.series.timeline import timeline
 from bench.series.window import read_window
 
+HEAD_START_S = 2.0  # for the browser to draw the preview
 _one_indexer_at_a_time = threading.Lock()  # leaves the other cores to the running tests
 
 
@@ -32,7 +33,8 @@ class Plots:
         finally:
             self._is_idle.set()
         if not (self._indexer and self._indexer.is_alive()):
-            self._indexer = threading.Thread(target=self._catch_up, daemon=True)
+            self._indexer = threading.Timer(HEAD_START_S if answer["is_preview"] else 0, self._catch_up)
+            self._indexer.daemon = True
             self._indexer.start()
         return answer
 

@@ -220,4 +220,4 @@ def _events(contents: Contents) -> Markup:
 
 
 def _date(unix_s: float | None) -> str:
-    return "" if unix_s is None else time.strftime("%Y-%m-%d %H:%M:%S UTC%z", time.localtime(unix_s))
+    return "" if unix_s is None else time.strftime("%Y-%m-%d %H:%M:%S %z", time.localtime(unix_s))

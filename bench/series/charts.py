@@ -28,6 +28,8 @@ class Band:
     x: Floats
     low: Floats
     high: Floats
+    share_in_sight: float = 0.98
+    """The widest stretches may run off the chart, rather than flatten its lines."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,12 @@ class Chart:
 
 
 def y_range(lines: Sequence[Line], least_span: float, bands: Sequence[Band] = ()) -> tuple[float, float]:
-    """Takes in every point of the lines, and the bands but for their widest tenth."""
+    """Takes in every point of the lines, and most of the bands."""
     values = [line.y[np.isfinite(line.y)] for line in lines]
     for band in bands:
         width = band.high - band.low
         if np.isfinite(width).any():
-            is_usual = width <= np.nanquantile(width, 0.9)
+            is_usual = width <= np.nanquantile(width, band.share_in_sight)
             values += [band.low[is_usual], band.high[is_usual]]
     everything = np.concatenate(values)
     low, high = float(everything.min()), float(everything.max())

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import math
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, Self
@@ -14,6 +15,7 @@ from bench.series.channels import TIME, Floats, RowParser
 
 BLOCK_BYTES = 512 * 1024  # parsed in a few milliseconds, during which no other thread runs
 LONGEST_LINE_BYTES = 4096
+PROBE_PATIENCE_S = 0.7
 
 
 class LogFile:
@@ -73,15 +75,20 @@ class LogFile:
         return self.line_start(low), self.line_start(high + LONGEST_LINE_BYTES)
 
     def probe(self, start: int, end: int, count: int) -> Floats:
-        """That many rows, about evenly spaced, and the last ones."""
+        """Rows from all over that stretch, and its first and last. Fewer than `count` from a slow disk."""
         # Uneven on purpose: a fixed stride would beat against a repeating protocol and draw false waves.
-        places = (np.arange(count) + np.random.default_rng(0).random(count)) * (end - start) / count
-        lines = []
-        for offset in (0, *places):
-            if (line_start := self.line_start(start + int(offset))) < end - LONGEST_LINE_BYTES:
+        random = np.random.default_rng(0)
+        places = start + (random.permutation(count) + random.random(count)) * (end - start) / count
+        last_start = self.line_start(end - LONGEST_LINE_BYTES)
+        lines = {last_start: self.read(last_start, end)}
+        give_up_s = time.monotonic() + PROBE_PATIENCE_S
+        for place in (start, *places):
+            if (line_start := self.line_start(int(place))) < last_start:
                 self._stream.seek(line_start)
-                lines.append(self._stream.readline(LONGEST_LINE_BYTES))
-        return self.parse(b"".join(lines) + self.read(self.line_start(end - LONGEST_LINE_BYTES), end))
+                lines[line_start] = self._stream.readline(LONGEST_LINE_BYTES)
+            if time.monotonic() > give_up_s:
+                break
+        return self.parse(b"".join(lines[line_start] for line_start in sorted(lines)))
 
     def fingerprint(self, end: int) -> str:
         """Changes if the log up to `end` is replaced or cut, but not when it grows."""

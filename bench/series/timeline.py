@@ -46,7 +46,7 @@ def time_charts(window: Window) -> list[Chart]:
     soc_error = [line("Estimate minus true", GREEN, "soc_error_points")]
     error_band = about_zero("Two sigma", GREEN, "two_sigma_points")
     innovation = [line("Innovation", PURPLE, "innovation_mv")]
-    dead_zone = about_zero("Dead zone", GREY, "dead_zone_mv")
+    dead_zone = replace(about_zero("Dead zone", GREY, "dead_zone_mv"), share_in_sight=0.6)
     shades = [
         Shade("Mostly frozen" if window.is_thinned else "Frozen", ORANGE, 0.4, window.frozen_spans_s(0.5, 1)),
         Shade("Partly frozen", ORANGE, 0.16, window.frozen_spans_s(0, 0.5)),
@@ -87,7 +87,7 @@ def thinning_note(window: Window) -> str:
     if window.indexed_share is not None:
         return f"Preview: peaks may be missing until the whole log is read ({window.indexed_share:.0%} done)."
     if window.is_thinned:
-        return f"{window.rows:,} rows, thinned with every peak kept."
+        return f"{window.rows:,} rows, thinned with peaks kept."
     return f"{window.rows:,} rows, all drawn." if window.rows else "No samples."
 
 

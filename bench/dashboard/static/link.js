@@ -25,13 +25,14 @@ async function ask(path, parameters = {}, method = "GET", patience_ms = 30000) {
 
 // Asks again and again. `onLost` gets the reason once a request fails or goes unanswered.
 function follow(path, parameters, onAnswer, onLost) {
-  let asked_ms = -Infinity;
-  let isWaiting = false;
+  let [waited_ms, ticked_ms, isWaiting] = [Infinity, 0, false];
   async function tick() {
-    const waited_ms = performance.now() - asked_ms;
+    // Time in which this page was itself busy is not held against the server.
+    waited_ms += Math.min(performance.now() - ticked_ms, ASK_EVERY_MS);
+    ticked_ms = performance.now();
     if (isWaiting && waited_ms > SILENT_AFTER_MS - ASK_EVERY_MS) onLost(NO_SERVER);
     if (isWaiting || waited_ms < ASK_EVERY_MS) return;
-    [isWaiting, asked_ms] = [true, performance.now()];
+    [isWaiting, waited_ms] = [true, 0];
     try {
       onAnswer(await ask(path, parameters));
     } catch (error) {

@@ -54,22 +54,26 @@ function readingTile([label, value, unit, remark]) {
   return tile;
 }
 
-function progressRow(left, right, share) {
+// `parts` gives the sizes of what is done, under way and to come.
+function progressRow(left, right, parts) {
   const row = element("div", "stride");
   row.append(element("span", "", left), element("span", "note", right));
-  if (share !== null) {
+  if (parts) {
     const bar = row.appendChild(element("div", "bar"));
-    bar.appendChild(element("div")).style.width = `${100 * share}%`;
+    for (const [place, kind] of ["done", "under-way", ""].entries()) {
+      bar.appendChild(element("div", kind)).style.flexGrow = parts[place];
+    }
   }
   return row;
 }
 
 function progressRows({ progress, elapsed, state }) {
   if (!progress?.step) return [];
+  const { step_share: share, steps_begun: begun, step_total: total } = progress;
   const isDone = state === "finished";
   return [
-    progressRow(progress.step, progress.step_time, isDone ? null : progress.step_share),
-    progressRow(progress.place, `test time ${elapsed}`, isDone ? null : progress.steps_done_share),
+    progressRow(progress.step, progress.step_time, !isDone && (share === null ? [0, 1, 0] : [share, 0, 1 - share])),
+    progressRow(progress.place, `test time ${elapsed}`, !isDone && total && [begun - 1, 1, total - begun]),
   ];
 }
 

@@ -2,14 +2,15 @@
 // One run's page. The state and the buttons come first; the plots follow at a pace the PC can afford.
 
 const RUN_ID = QUERY.get("id") ?? "";
-const SHORTEST_REST_MS = 800;
-const REST_PER_DRAWING_TIME = 2; // the lab PC also has a test to run
+const [SHORTEST_REST_MS, LONGEST_REST_MS] = [700, 2000];
+const REST_PER_DRAWING_TIME = 3; // the lab PC also has a test to run
 const byId = (id) => document.getElementById(id);
 const panel = new RunPanel(byId("run"), RUN_ID);
 
+let plotlyLoaded = null;
 let run = { name: RUN_ID };
 let span = {};
-const plots = { isReady: false, isBusy: false, isPreview: false, shown: null, due_ms: 0 };
+const plots = { isBusy: false, isPreview: false, shown: null, due_ms: 0 };
 
 function eventRow({ when, kind, message }) {
   const row = element("tr");
@@ -41,10 +42,22 @@ function setSpan(chosen) {
   refreshPlots();
 }
 
+// It takes a second to start, so it comes after the state is shown, and while the server reads the log.
+function loadPlotly() {
+  plotlyLoaded ??= new Promise((onload, reject) => {
+    const onerror = () => {
+      plotlyLoaded = null;
+      reject(new Refusal("The plots could not be loaded."));
+    };
+    document.head.append(Object.assign(element("script"), { src: "/static/plotly.min.js", onload, onerror }));
+  });
+  return plotlyLoaded;
+}
+
 async function refreshPlots() {
   const columns = Math.min(1000, Math.round(byId("signals").clientWidth / (innerWidth > 820 ? 2 : 1)));
   const wanted = JSON.stringify([span, columns, run.log_written_unix_s, run.has_ended]);
-  if (!plots.isReady || plots.isBusy || !run.state || (wanted === plots.shown && !plots.isPreview)) return;
+  if (plots.isBusy || !run.state || (wanted === plots.shown && !plots.isPreview)) return;
   // An ending is fetched at once, even unseen: the server may be about to go.
   const isUrgent = run.has_ended && wanted !== plots.shown && byId("closed").hidden;
   const isDragging = document.querySelector(".dragcover");
@@ -52,7 +65,7 @@ async function refreshPlots() {
   plots.isBusy = true;
   const [began_ms, askedSpan] = [performance.now(), span];
   try {
-    const timeline = await ask("/api/series", { id: RUN_ID, columns, ...span });
+    const [timeline] = await Promise.all([ask("/api/series", { id: RUN_ID, columns, ...span }), loadPlotly()]);
     if (span !== askedSpan || document.querySelector(".dragcover")) return;
     byId("thinning").classList.toggle("preview", timeline.is_preview);
     byId("thinning").textContent = timeline.note + ("start_s" in span ? " Double-click to go back." : "");
@@ -65,7 +78,8 @@ async function refreshPlots() {
     if (error instanceof Refusal) byId("thinning").textContent = error.message;
     else if (!(error instanceof TypeError || error instanceof DOMException)) throw error; // else the link is lost
   } finally {
-    const rest_ms = Math.max(SHORTEST_REST_MS, REST_PER_DRAWING_TIME * (performance.now() - began_ms));
+    const earned_ms = REST_PER_DRAWING_TIME * (performance.now() - began_ms);
+    const rest_ms = Math.min(Math.max(earned_ms, SHORTEST_REST_MS), LONGEST_REST_MS);
     Object.assign(plots, { isBusy: false, due_ms: span === askedSpan ? performance.now() + rest_ms : 0 });
   }
 }
@@ -85,6 +99,7 @@ follow(
     byId("closed").hidden = true;
     byId("report").hidden = !run.has_report;
     show(run);
+    refreshPlots();
   },
   (reason) => {
     const shown = reason === NO_SERVER || !run.has_ended ? withoutServer(run, reason) : { ...run, reason };
@@ -95,10 +110,3 @@ follow(
   },
 );
 ticker.addEventListener("message", refreshPlots);
-document.head.append(Object.assign(element("script"), {
-  src: "/static/plotly.min.js",
-  onload: () => {
-    plots.isReady = true;
-    refreshPlots();
-  },
-}));

@@ -67,6 +67,10 @@ function layoutOf(chart, time, plot) {
     const margin_s = (time.end_s - time.start_s) / 200; // a peak in the last row stays in sight
     xaxis.range = [time.start_s / time.unit_s, (time.end_s + margin_s) / time.unit_s];
   }
+  if (chart.name === "voltage-capacity") {
+    const most = Math.max(...chart.lines.map((line) => Math.max(...line.x)));
+    if (most > 0) xaxis.range = [-0.01 * most, 1.02 * most];
+  }
   if (chart.x_is_count && chart.lines[0].x.length < 9) xaxis.dtick = 1;
   return {
     xaxis,

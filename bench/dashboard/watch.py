@@ -24,6 +24,7 @@ from profiles.errors import ProtocolError
 from profiles.protocol import Protocol
 
 LATE_AFTER_S = 1.5
+LONGEST_START_S = 15.0
 CHECKPOINT_DELAY_S = 1.0
 EVENTS_SHOWN = 100
 TRAIL_BYTES = 64 * 1024
@@ -96,7 +97,10 @@ class Watch:
             return replace(
                 outcome, state="stopping", reason="asked to stop; waiting for the outputs to go off"
             )
-        silent_s = time.time() - max(self._newest_written_unix_s, _written_unix_s(self.folder.record))
+        started_unix_s = _written_unix_s(self.folder.record)
+        silent_s = time.time() - max(self._newest_written_unix_s, started_unix_s)
+        if self._newest_written_unix_s < started_unix_s and silent_s < LONGEST_START_S:
+            return replace(outcome, state="starting", reason="waiting for the first sample")
         if silent_s > self._longest_silence_s(sample, progress):
             return replace(
                 outcome, state="stale", reason=f"the run is alive, but no sample for {silent_s:.0f} s"

@@ -88,7 +88,8 @@ def _draw(axes: Axes, chart: Chart, window: Window) -> None:
     unit, unit_s = ("", 1.0) if chart.x_label else time_unit(window.end_s)
     for line in chart.lines:
         style = LINE_STYLES[line.style]
-        axes.plot(line.x / unit_s, line.y, color=line.colour, label=line.label, **style)
+        label = None if line.label == chart.title else line.label
+        axes.plot(line.x / unit_s, line.y, color=line.colour, label=label, **style)
     for band in chart.bands:
         axes.fill_between(
             band.x / unit_s, band.low, band.high, color=band.colour, alpha=0.22, lw=0, label=band.label
@@ -108,9 +109,8 @@ def _draw(axes: Axes, chart: Chart, window: Window) -> None:
     if chart.x_is_count:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     elif not chart.x_label and window.end_s > window.start_s:
-        axes.set_xlim(
-            window.start_s / unit_s, (window.end_s + (window.end_s - window.start_s) / 200) / unit_s
-        )
+        margin_s = (window.end_s - window.start_s) / 200  # the first and last rows stay in sight
+        axes.set_xlim((window.start_s - margin_s) / unit_s, (window.end_s + margin_s) / unit_s)
     if (entries := len(chart.lines) + len(chart.bands) + len(chart.shades)) > 1:
         spacing = {"borderaxespad": 0.0, "columnspacing": 0.9, "handlelength": 1.3, "handletextpad": 0.4}
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=entries, **spacing)

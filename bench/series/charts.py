@@ -80,7 +80,9 @@ def time_unit(end_s: float) -> tuple[str, float]:
 def plain(value: Any) -> Any:
     """Ready for JSON, with null for what is not a number."""
     if isinstance(value, np.ndarray):
-        return np.where(np.isfinite(value), value.round(6).astype(object), np.array(None)).tolist()
+        with np.errstate(over="ignore"):
+            rounded = value.round(6)
+        return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()
     if is_dataclass(value):
         return {field.name: plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):

@@ -16,7 +16,7 @@ MAYBE_ON = "Nothing has confirmed that the outputs are off. Check the bench, or 
 @dataclass(frozen=True)
 class Outcome:
     state: str
-    """The status in run.json, or `dead`. The dashboard adds `paused`, `stopping` and `stale`."""
+    """The status in run.json, or `dead`. The dashboard adds `starting`, `paused`, `stopping` and `stale`."""
     reason: str
     alarm: str = ""
 

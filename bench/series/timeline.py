@@ -42,7 +42,8 @@ def time_charts(window: Window) -> list[Chart]:
     current += [line("Measured", ORANGE, "current_a")]
     soc = [line("Estimate", GREEN, "soc_percent")]
     soc += [replace(line("True", PURPLE, "reference_soc_percent"), style="dashed")]
-    soc_band = Band("Two sigma", GREEN, *window.envelope("soc_low_percent", "soc_high_percent"))
+    times_s, lowest, highest = window.envelope("soc_low_percent", "soc_high_percent")
+    soc_band = Band("Two sigma", GREEN, times_s, lowest, highest)
     soc_error = [line("Estimate minus true", GREEN, "soc_error_points")]
     error_band = about_zero("Two sigma", GREEN, "two_sigma_points")
     innovation = [line("Innovation", PURPLE, "innovation_mv")]

@@ -11,9 +11,9 @@ from bench.series.channels import CHANNELS, TIME, Floats
 from bench.series.index import Indexed, PeakIndex
 from bench.series.logfile import LogFile
 
-MOST_UNINDEXED_BYTES = 24 * 1024**2
+MOST_UNINDEXED_BYTES = 16 * 1024**2
 PREVIEW_ROWS = 4000
-WIDEST_BUCKET_COLUMNS = 2
+WIDEST_BUCKET_COLUMNS = 3
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@
 const QUERY = new URLSearchParams(location.search);
 const ASK_EVERY_MS = 350;
 const SILENT_AFTER_MS = 2500;
-const NO_SERVER = "The dashboard's server does not answer, so the state of the run is unknown.";
+const NO_SERVER = "No connection: the dashboard's server does not answer. The run may or may not be going.";
 const ticker = new Worker("/static/ticker.js");
 
 class Refusal extends Error {}

@@ -1,8 +1,8 @@
 "use strict";
 // One run's state, readings, progress and buttons: the top of its page, and its card in the list.
 
-const LIVE_STATES = ["running", "paused", "stopping"];
-const STATE_NAMES = { offline: "no connection" };
+const LIVE_STATES = ["starting", "running", "paused", "stopping"];
+const STATE_NAMES = { offline: "unknown" };
 const NO_VALUE = "–";
 
 function sentence(text) {
@@ -134,8 +134,9 @@ class RunPanel {
       showIfChanged(place, text, () => [text]);
       place.hidden = !text;
     }
-    const caption = isLive || !run.sample ? [] : [element("p", "note caption", "Last sample, not the cell's present state")];
-    showIfChanged(this.readings, [run.sample, isLive], () => (
+    const isFresh = isLive && run.state !== "starting";
+    const caption = isFresh ? [] : [element("p", "note caption", "Last sample, not the cell's present state")];
+    showIfChanged(this.readings, [run.sample, isFresh], () => (
       run.sample ? [...caption, ...readingsOf(run.sample).map(readingTile)] : []
     ));
     showIfChanged(this.progress, [run.progress, run.elapsed, run.state], () => progressRows(run));

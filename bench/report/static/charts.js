@@ -64,8 +64,8 @@ function layoutOf(chart, time, plot) {
   const xaxis = { ...axis, linecolor: colour("--edge"), showline: true, hoverformat: ".6~f", spikethickness: -2 };
   xaxis.title = { text: chart.x_label ?? `Test time / ${time.unit}`, standoff: 6 };
   if (!chart.x_label && time.end_s > time.start_s) {
-    const margin_s = (time.end_s - time.start_s) / 200; // a peak in the last row stays in sight
-    xaxis.range = [time.start_s / time.unit_s, (time.end_s + margin_s) / time.unit_s];
+    const margin_s = (time.end_s - time.start_s) / 200; // the first and last rows stay in sight
+    xaxis.range = [(time.start_s - margin_s) / time.unit_s, (time.end_s + margin_s) / time.unit_s];
   }
   if (chart.name === "voltage-capacity") {
     const most = Math.max(...chart.lines.map((line) => Math.max(...line.x)));

@@ -1,5 +1,6 @@
 """The pages in a real headless Chromium."""
 
+import itertools
 import os
 import re
 import sys
@@ -9,7 +10,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from bench.report import write_report
 from tests.bench.dashboard.chromium import find_chromium, launch
-from tests.bench.series.made_up import make_run, make_running, sample_at
+from tests.bench.series.made_up import append_samples, make_run, make_running, sample_at
 from tests.support import CURRENT, UNIX_TIME, run_record, true_current_a, wait_until, witness
 
 PATIENCE_MS = 90_000
@@ -115,15 +116,17 @@ def test_a_page_that_loses_its_server_does_not_go_on_looking_live(page, start_ce
     server = start_cellbench("serve", folder.path.parent, "--port", 0)
     page.goto(printed_url(server))
 
+    times_s = itertools.count(1)
+
     def is_shown_running():
-        for path in (folder.pulse, folder.record):
-            path.touch()
+        folder.pulse.touch()
+        append_samples(folder, [sample_at(next(times_s))])
         return page.locator(".state").all_text_contents() == ["running"]
 
     wait_until(is_shown_running)
     server.kill()
     expect(page.locator("#offline")).to_be_visible()
-    expect(page.locator(".run.outdated .state")).to_have_text(re.compile("no connection|dead"))
+    expect(page.locator(".run.outdated .state")).to_have_text(re.compile("unknown|dead"))
 
 
 def test_the_report_draws_from_its_one_file_and_shows_html_as_text(page, tmp_path):

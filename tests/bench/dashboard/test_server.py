@@ -80,7 +80,15 @@ def test_a_run_is_stale_while_no_samples_come(client, live):
         set_age(path, 2.6)
     assert status(client)["state"] == "stale"
     append_samples(live, [sample_at(9)])
+    set_age(live.samples, 0)
     assert status(client)["state"] == "running"
+
+
+def test_a_resumed_run_is_not_called_running_before_its_first_sample(client, live):
+    set_age(live.samples, 3600)
+    assert status(client)["state"] == "starting"
+    set_age(live.record, 16)
+    assert status(client)["state"] == "stale"
 
 
 def test_a_thinned_log_is_not_stale_and_its_readings_are_fresh(client, live):

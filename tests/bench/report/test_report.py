@@ -96,6 +96,14 @@ def test_a_run_with_hardly_a_sample_still_gets_its_report(tmp_path, rows):
     assert "OFF IS NOT CONFIRMED" in words_of(write_report(folder).read_text("utf-8"))
 
 
+def test_an_estimate_that_has_run_away_does_not_cost_the_report(tmp_path):
+    samples = (
+        sample_at(row, soc=(-1e30) ** row, soc_sigma=1e30**row, positive_span=1e30) for row in range(11)
+    )
+    page = write_report(make_run(tmp_path / "run", samples)).read_text("utf-8")
+    assert charts_of(page)["voltage"]["lines"][0]["x"] == list(range(11))
+
+
 @pytest.mark.filterwarnings("error")
 def test_users_text_is_not_read_as_mathematics(tmp_path):
     contents = read_contents(make_run(tmp_path / "run", map(sample_at, range(5))))

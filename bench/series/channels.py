@@ -1,5 +1,6 @@
 """Turns lines of a log into the quantities that are plotted, in the units shown on screen."""
 
+import csv
 import io
 import math
 from contextlib import suppress
@@ -43,12 +44,14 @@ DERIVED = (
 )
 CHANNELS = {name: number for number, name in enumerate((*LOGGED, *DERIVED))}
 TIME = CHANNELS["time_s"]
+BULK_BYTES = 64 * 1024
 
 
 class RowParser:
     """A column that the log lacks, and a blank or infinite cell, are NaN. Damaged lines are left out."""
 
-    def __init__(self, header: bytes) -> None:
+    def __init__(self, header: bytes, is_large_log: bool) -> None:
+        self._is_large_log = is_large_log
         labels = header.decode("utf-8-sig", "replace").strip().split(",")
         wanted = (*LOGGED.values(), *INGREDIENTS)
         self._width = len(labels)
@@ -92,4 +95,11 @@ class RowParser:
         return np.array(rows).reshape(len(rows), len(self._columns))
 
     def _grid(self, lines: bytes) -> Floats:
+        if self._is_large_log and len(lines) > BULK_BYTES:
+            import pandas as pd  # parses over twice as fast, but only a large log repays the import
+
+            table = pd.read_csv(
+                io.BytesIO(lines), header=None, usecols=self._columns, dtype=float, quoting=csv.QUOTE_NONE
+            )
+            return table.to_numpy()[:, np.argsort(np.argsort(self._columns))]
         return np.loadtxt(io.BytesIO(lines), delimiter=",", comments=None, usecols=self._columns, ndmin=2)

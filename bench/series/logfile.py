@@ -13,7 +13,8 @@ import numpy as np
 from bench.runs.samples import whole_rows_bytes
 from bench.series.channels import TIME, Floats, RowParser
 
-BLOCK_BYTES = 512 * 1024  # parsed in a few milliseconds, during which no other thread runs
+LARGE_BYTES = 64 * 1024**2
+BLOCK_BYTES = 1024**2  # parsed in milliseconds, so that other threads soon have their turn
 LONGEST_LINE_BYTES = 4096
 PROBE_PATIENCE_S = 0.7
 
@@ -30,7 +31,7 @@ class LogFile:
             self.end, self._stream = 0, io.BytesIO()
         header = self._stream.readline(min(self.end, LONGEST_LINE_BYTES))
         self.start = len(header)
-        self.parse = RowParser(header).parse
+        self.parse = RowParser(header, self.end > LARGE_BYTES).parse
 
     def __enter__(self) -> Self:
         return self
@@ -88,7 +89,8 @@ class LogFile:
                 lines[line_start] = self._stream.readline(LONGEST_LINE_BYTES)
             if time.monotonic() > give_up_s:
                 break
-        return self.parse(b"".join(lines[line_start] for line_start in sorted(lines)))
+        parser = RowParser(self.read(0, self.start), is_large_log=False)  # a preview cannot wait for pandas
+        return parser.parse(b"".join(lines[line_start] for line_start in sorted(lines)))
 
     def fingerprint(self, end: int) -> str:
         """Changes if the log up to `end` is replaced or cut, but not when it grows."""

@@ -58,8 +58,9 @@ def opened(browser, folder):
     """A new server and a new page. Yields the page, its URL, and the time until every chart was drawn."""
     page = browser.new_page(viewport={"width": 1360, "height": 900})
     page.set_default_timeout(PATIENCE_MS)
-    began_s = time.perf_counter()
     with dashboard_for(folder.path) as url:
+        urlopen(url).close()  # the server is up, and has not yet looked at any run
+        began_s = time.perf_counter()
         page.goto(url)
         page.wait_for_selector("body[data-drawn]")
         yield page, url, time.perf_counter() - began_s

@@ -5,6 +5,7 @@ import pytest
 
 from bench.series import index as index_module
 from bench.series import window as window_module
+from bench.series.channels import RowParser
 from bench.series.events import EventLog
 from bench.series.index import CACHE_NAME, PeakIndex
 from bench.series.timeline import thinning_note, time_charts
@@ -87,6 +88,18 @@ def test_the_cache_is_used_while_it_fits_the_log(noisy, monkeypatch):
 
     (noisy.path / CACHE_NAME).write_bytes(b"PK\x03\x04 torn")
     assert read_window(indexed(noisy), 100).rows == ROWS + 50
+
+
+def test_large_and_small_logs_are_parsed_alike(tmp_path):
+    samples = (
+        sample_at(row, voltage_v=v, temperature_degc=math.nan, dead_zone_v=math.inf, set_point_a=row)
+        for row, v in enumerate(VOLTAGES_V[:1000])
+    )
+    header, lines = make_run(tmp_path / "run", samples).samples.read_bytes().split(b"\n", 1)
+    for damaged in (lines, lines + b"\0" * 9 + lines, lines.replace(b"500.0000,", b'"x,', 1)):
+        np.testing.assert_array_equal(
+            *(RowParser(header, is_large).parse(damaged) for is_large in (True, False))
+        )
 
 
 def test_torn_and_damaged_lines_are_left_out(tmp_path):

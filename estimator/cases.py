@@ -60,7 +60,8 @@ def _given_zero(
 
 
 @compiled
-def _covariance_with_soc(kalman: Record, parameter: int) -> float:
+def _with_soc(kalman: Record, parameter: int) -> float:
+    """The covariance of a parameter with SOC."""
     total = 0.0
     for other in range(PARAMETERS):
         total += kalman.parameter_covariance[parameter, other] * kalman.sensitivity[other, SOC]
@@ -81,14 +82,17 @@ def weigh_cases(model: Record, settings: Record, kalman: Record, point: Record) 
     if not (model.extended and settings.adapts_parameters):
         return point.state[SOC], variance, point.parameters[CAPACITY]
     for parameter in range(PARAMETERS):
-        variance += _covariance_with_soc(kalman, parameter) * kalman.sensitivity[parameter, SOC]
+        variance += _with_soc(kalman, parameter) * kalman.sensitivity[parameter, SOC]
 
     rated_ah, p = model.nominal[CAPACITY], kalman.parameter_covariance
     q, r, o, e = CAPACITY, RESISTANCE_SCALE, CURRENT_OFFSET, EARLY_EMPTY
+    value = point.parameters
     free = _Belief(
-        0.0, point.parameters[q] - rated_ah, point.parameters[r] - 1, point.parameters[o], point.parameters[e],
-        variance, _covariance_with_soc(kalman, q), _covariance_with_soc(kalman, r), _covariance_with_soc(kalman, o),
-        p[q, q], p[q, r], p[q, o], p[r, r], p[r, o], p[o, o], p[e, q], p[e, r], p[e, o], 1.0, 0.0,
+        0.0, value[q] - rated_ah, value[r] - 1, value[o], value[e],
+        variance, _with_soc(kalman, q), _with_soc(kalman, r), _with_soc(kalman, o),
+        p[q, q], p[q, r], p[q, o], p[r, r], p[r, o], p[o, o],
+        p[e, q], p[e, r], p[e, o],
+        1.0, 0.0,
     )  # fmt: skip
     # "Nominal" is a narrow prior, applied as a measurement of no change.
     narrow_q = (settings.nominal_capacity_sigma * rated_ah) ** 2

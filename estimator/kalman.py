@@ -31,6 +31,10 @@ FILTER = record_type(
     "updated",
     "current_rejected",
     "doubt_s",  # how long the voltage has contradicted the estimate, signed as the innovation
+    "charged",  # this charge has been noted as full
+    "swing_low",  # the band of SOC seen lately, and how far SOC has travelled within it
+    "swing_high",
+    "swing_moved",
     "age_s",  # since the last start
     "past_load_a",  # the mean current assumed before that start
     past_load_slope=STATES,

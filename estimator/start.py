@@ -28,7 +28,7 @@ REST_C_RATE = 0.003
 
 
 @compiled
-def error_scale_v(model: Record, settings: Record, point: Record) -> float:
+def _error_scale_v(model: Record, settings: Record, point: Record) -> float:
     """The model's typical error where it stands: larger in the cold and near empty."""
     scale_v = settings.voltage_error_v
     if model.extended:
@@ -37,6 +37,22 @@ def error_scale_v(model: Record, settings: Record, point: Record) -> float:
         scale_v *= 1 + settings.cold_factor_per_k * max(REFERENCE_DEGC - point.temperature_degc, 0.0)
         scale_v *= 1 + settings.ageing_factor * max(point.parameters[RESISTANCE_SCALE] - 1, 0.0)
     return float(scale_v)
+
+
+@compiled
+def noise_v(model: Record, settings: Record, point: Record) -> float:
+    """The sigma of what changes from sample to sample."""
+    share = settings.noise_at_rest + settings.noise_per_volt * point.overpotential_v
+    return float(
+        _error_scale_v(model, settings, point) * share + settings.depletion_noise * abs(point.depletion_v)
+    )
+
+
+@compiled
+def model_error_v(model: Record, settings: Record, point: Record) -> float:
+    """The sigma of the slow error, which is one of the states."""
+    share = settings.error_at_rest + settings.error_per_volt * min(point.overpotential_v, 2.0)
+    return float(_error_scale_v(model, settings, point) * share)
 
 
 @compiled
@@ -116,23 +132,16 @@ def _start_at(
     point.state[SOC] = soc
     _assume_history(model, settings, kalman, point, current_a)
     expected_v = terminal_voltage(model, point, current_a)
-    scale_v = error_scale_v(model, settings, point)
     kalman.process_noise[SOC] = sigma**2
-    kalman.process_noise[MODEL_ERROR] = (
-        scale_v * (settings.error_at_rest + settings.error_per_volt * point.overpotential_v)
-    ) ** 2
+    kalman.process_noise[MODEL_ERROR] = model_error_v(model, settings, point) ** 2
     for row in range(STATES):
         for column in range(STATES):
             kalman.covariance[row, column] = kalman.spread[row] * kalman.spread[column]
         kalman.covariance[row, row] += kalman.process_noise[row] + 1e-18
         for parameter in range(PARAMETERS):
             kalman.sensitivity[parameter, row] = 0.0
-    noise_v = scale_v * (settings.noise_at_rest + settings.noise_per_volt * point.overpotential_v)
-    variance = (
-        state_voltage_variance(kalman, point)
-        + (settings.nominal_resistance_sigma * point.overpotential_v) ** 2
-    )
-    return expected_v, math.sqrt(variance + noise_v**2)
+    variance = state_voltage_variance(kalman, point) + noise_v(model, settings, point) ** 2
+    return expected_v, math.sqrt(variance + (settings.nominal_resistance_sigma * point.overpotential_v) ** 2)
 
 
 @compiled
@@ -173,4 +182,6 @@ def start(
                 # A first row already under load, and too low for a new cell: more likely aged than not full.
                 soc, sigma, full = 1.0, min(sigma, AGED_FULL_SIGMA), True
     _start_at(model, settings, kalman, point, soc, sigma, current_a)
+    kalman.swing_low = kalman.swing_high = soc
+    kalman.swing_moved, kalman.charged = 0.0, 1.0 if full else 0.0
     return full

@@ -7,9 +7,11 @@ from numpy.typing import NDArray
 
 from estimator import kalman as algebra
 from estimator.cases import weigh_cases
+from estimator.cycling import is_excited, note_full_charge
 from estimator.jit import Array, Record, compiled, entry_point
 from estimator.model import (
     CAPACITY,
+    CURRENT_OFFSET,
     EARLY_EMPTY,
     ELECTROLYTE_MOL_M3,
     ELECTROLYTE_P,
@@ -35,8 +37,10 @@ from estimator.start import (
     HISTORY_S,
     LOST_SOC_SIGMA,
     LOWEST_SOC,
+    REST_C_RATE,
     correct_history,
-    error_scale_v,
+    model_error_v,
+    noise_v,
     revise_history,
     soc_from_voltage,
     start,
@@ -45,7 +49,6 @@ from estimator.start import (
 GAP_S = 300.0
 LONGEST_STEP_S = 1e7
 IMPOSSIBLE_C_RATE = 200.0
-HIGHEST_PLAUSIBLE_V = 100.0
 MIN_DEGC, MAX_DEGC = -60.0, 120.0
 STOICHIOMETRY_REACH, PAPER_STOICHIOMETRY_REACH = 0.03, 0.5
 OUT_SOC, OUT_SIGMA, OUT_CAPACITY, OUT_PREDICTED, OUT_INNOVATION, OUT_DEAD_ZONE, OUT_UPDATE = range(7)
@@ -79,9 +82,7 @@ def _add_process_noise(
     miscounted = step_a * min(dt_s, 10.0) / (3600 * rated_ah)
     kalman.process_noise[SOC] = settings.soc_drift**2 * hours + miscounted**2 / 12
     kalman.process_noise[HYSTERESIS] = settings.hysteresis_drift_per_cycle**2 * min(cycles, 1.0) + 1e-18
-    error_v = error_scale_v(model, settings, point) * (
-        settings.error_at_rest + settings.error_per_volt * min(point.overpotential_v, 2.0)
-    )
+    error_v = model_error_v(model, settings, point)
     kalman.process_noise[MODEL_ERROR] = error_v**2 * (1 - point.decay[MODEL_ERROR] ** 2)
     if settings.adapts_parameters:
         drifting = (
@@ -96,6 +97,46 @@ def _add_process_noise(
 
 
 @compiled
+def _predict(
+    model: Record, settings: Record, kalman: Record, point: Record, dt_s: float, current_a: float
+) -> None:
+    step_a = current_a - kalman.current_a
+    # A long step is one sparse row if the same current flows on both sides of it, and otherwise a rest.
+    rested = dt_s > GAP_S and (abs(step_a) > 0.2 * abs(current_a) or current_a == 0)
+    mean_a, soc = 0.0 if rested else current_a, point.state[SOC]
+    advance(model, point, dt_s, mean_a)
+    if dt_s > GAP_S:  # nothing was read meanwhile, so the sensor's offset was not counted
+        point.state[SOC] = soc + mean_a * dt_s / (3600 * point.parameters[CAPACITY])
+        point.drift[CAPACITY, SOC] = (soc - point.state[SOC]) / point.parameters[CAPACITY]
+        point.drift[CURRENT_OFFSET, SOC] = 0.0
+    _add_process_noise(model, settings, kalman, point, dt_s, mean_a, step_a)
+    if rested:  # for all that is known, this row's current flowed throughout
+        unseen = min(abs(current_a) * dt_s / (3600 * model.nominal[CAPACITY]), LOST_SOC_SIGMA)
+        kalman.process_noise[SOC] += (
+            unseen**2 if abs(current_a) > REST_C_RATE * model.nominal[CAPACITY] else 0.0
+        )
+    algebra.predict_covariance(kalman, point)
+    algebra.predict_sensitivity(kalman, point)
+    kalman.age_s += dt_s
+    if kalman.age_s < HISTORY_S:
+        revise_history(settings, kalman, point, dt_s, mean_a)
+    if rested:
+        advance(model, point, 0.5, current_a)  # the present current has only just begun
+    point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
+
+
+@compiled
+def _is_lost(settings: Record, kalman: Record, dt_s: float, innovation_v: float, ceiling_v: float) -> bool:
+    """A voltage that stays outside the gate means that the SOC is wrong, not the samples."""
+    counted_s = min(dt_s, settings.reopen_after_s / 3.5)  # so that it takes four samples at least
+    if abs(innovation_v) <= ceiling_v:
+        kalman.doubt_s -= clip(kalman.doubt_s, -counted_s, counted_s)
+        return False
+    kalman.doubt_s += math.copysign(counted_s, innovation_v)
+    return bool(abs(kalman.doubt_s) >= settings.reopen_after_s or dt_s > GAP_S)
+
+
+@compiled
 def _default_step(
     model: Record,
     settings: Record,
@@ -105,80 +146,58 @@ def _default_step(
     voltage_v: float,
     current_a: float,
 ) -> None:
+    fresh, full = not kalman.started, False
     step_a = current_a - kalman.current_a
-    gap = dt_s > GAP_S
-    fresh = not kalman.started
     if fresh:
         guess, sigma = settings.soc0, settings.soc0_sigma
     else:
         guess, sigma = math.nan, LOST_SOC_SIGMA
-        mean_a = current_a
-        if gap and abs(step_a) > 0.2 * abs(current_a):  # not the same step logged sparsely: assume a rest
-            mean_a = 0.0
-        advance(model, point, dt_s, mean_a)
-        _add_process_noise(model, settings, kalman, point, dt_s, mean_a, step_a)
-        algebra.predict_covariance(kalman, point)
-        algebra.predict_sensitivity(kalman, point)
-        kalman.age_s += dt_s
-        if kalman.age_s < HISTORY_S:
-            revise_history(settings, kalman, point, dt_s, mean_a)
-        if mean_a != current_a:
-            advance(model, point, 0.5, current_a)
-        point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
+        _predict(model, settings, kalman, point, dt_s, current_a)
+    # Even the plain counter needs a voltage to start from, if it is given no guess.
+    listens = not math.isnan(voltage_v) and (settings.uses_voltage > 0 or (fresh and math.isnan(guess)))
 
-    full = False
-    for _ in range(2):
+    for _ in range(2):  # the second time only if the filter finds itself lost, and starts again
         if fresh:
-            trusted_v = voltage_v if settings.uses_voltage or math.isnan(guess) else math.nan
-            full = start(model, settings, kalman, point, guess, sigma, trusted_v, current_a)
-        predicted_v = terminal_voltage(model, point, current_a)
-        innovation_v = voltage_v - predicted_v
+            full = start(
+                model, settings, kalman, point, guess, sigma, voltage_v if listens else math.nan, current_a
+            )
+        kalman.predicted_v = terminal_voltage(model, point, current_a)
+        innovation_v = voltage_v - kalman.predicted_v
         state_variance = algebra.state_voltage_variance(kalman, point)
         parameter_variance = algebra.parameter_voltage_variance(kalman, point)
-        noise_v = error_scale_v(model, settings, point) * (
-            settings.noise_at_rest + settings.noise_per_volt * point.overpotential_v
-        )
-        noise_v += settings.depletion_noise * abs(point.depletion_v)
         # A voltage read during a change of current may belong to either side of it.
-        noise = noise_v**2 + (0.0 if fresh else 0.3 * settings.resistance_ohm * step_a) ** 2
+        skew_v = 0.0 if fresh else 0.3 * settings.resistance_ohm * step_a
+        noise = noise_v(model, settings, point) ** 2 + skew_v**2
         sigma_v = math.sqrt(state_variance + parameter_variance + noise)
         ceiling_v = settings.gate_ceiling_sigmas * sigma_v
-        if fresh or not settings.uses_voltage or math.isnan(voltage_v):
+        if fresh or not listens or not _is_lost(settings, kalman, dt_s, innovation_v, ceiling_v):
             break
-        # A gate that stays shut means that the SOC is wrong, not the samples: start again from the voltage.
-        counted_s = min(dt_s, settings.reopen_after_s / 3.5)
-        if abs(innovation_v) > ceiling_v:
-            kalman.doubt_s += math.copysign(counted_s, innovation_v)
-        else:
-            kalman.doubt_s -= clip(kalman.doubt_s, -counted_s, counted_s)
-        fresh = abs(kalman.doubt_s) >= settings.reopen_after_s or (gap and abs(innovation_v) > ceiling_v)
-        if not fresh:
-            break
+        fresh = True
 
-    noise_time_s = min(settings.noise_time_s, 1 + settings.noise_time_growth * kalman.age_s)
-    noise *= 1.0 if fresh else max(1.0, noise_time_s / max(dt_s, 1e-4))
-    dead_zone_v = clip(
-        algebra.dead_zone_v(kalman, point, state_variance + noise),
-        settings.gate_floor_sigmas * sigma_v,
-        ceiling_v,
-    )
-    updates = False
-    if (settings.uses_voltage or (fresh and math.isnan(guess))) and not (full or math.isnan(voltage_v)):
-        if abs(innovation_v) > ceiling_v:  # the wilder an outlier, the less it counts
-            noise = (noise + sigma_v**2) * (innovation_v / ceiling_v) ** 4
-        updates = settings.adapts_parameters and (
-            abs(innovation_v) < dead_zone_v or not settings.has_dead_zone
-        )
-        variance = state_variance + noise
-        algebra.correct_states(kalman, point, innovation_v, variance)
-        algebra.correct_sensitivity(kalman, variance)
-        if kalman.age_s < HISTORY_S:
-            correct_history(kalman, point, variance)
-        if updates:
-            variance += parameter_variance
-            algebra.correct_parameters(model, kalman, point, innovation_v, variance, STOICHIOMETRY_REACH)
-        point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
-    kalman.predicted_v, kalman.dead_zone_v, kalman.updated = predicted_v, dead_zone_v, 1.0 if updates else 0.0
+    if not fresh:
+        noise_time_s = min(settings.noise_time_s, 1 + settings.noise_time_growth * kalman.age_s)
+        noise *= max(1.0, noise_time_s / max(dt_s, 1e-4))
+    threshold_v = algebra.dead_zone_v(kalman, point, state_variance + noise)
+    kalman.dead_zone_v = clip(threshold_v, settings.gate_floor_sigmas * sigma_v, ceiling_v)
+    kalman.updated = 0.0
+    if full or not listens:
+        return
+    if abs(innovation_v) > ceiling_v:  # the wilder an outlier, the less it counts
+        noise = (noise + sigma_v**2) * (innovation_v / ceiling_v) ** 4
+    variance = state_variance + noise
+    algebra.correct_states(kalman, point, innovation_v, variance)
+    algebra.correct_sensitivity(kalman, variance)
+    if kalman.age_s < HISTORY_S:
+        correct_history(kalman, point, variance)
+    moved = abs(current_a) * min(dt_s, GAP_S) / (3600 * model.nominal[CAPACITY])
+    adapts = settings.adapts_parameters > 0 and is_excited(kalman, point.state[SOC], moved)
+    if adapts and (abs(innovation_v) < kalman.dead_zone_v or not settings.has_dead_zone):
+        kalman.updated = 1.0
+        variance += parameter_variance
+        algebra.correct_parameters(model, kalman, point, innovation_v, variance, STOICHIOMETRY_REACH)
+    if abs(innovation_v) < ceiling_v:
+        note_full_charge(model, settings, kalman, point, voltage_v, current_a)
+    point.state[SOC] = clip(point.state[SOC], LOWEST_SOC, HIGHEST_SOC)
 
 
 @compiled
@@ -249,7 +268,7 @@ def run(
     point: Record = points[0]
     for row in range(len(samples)):
         time_s, voltage_v, temperature_degc = samples[row, 0], samples[row, 1], samples[row, 3]
-        if not 0 < voltage_v < HIGHEST_PLAUSIBLE_V:
+        if not settings.lowest_v < voltage_v < settings.highest_v:  # a loose sense wire, not the cell
             voltage_v = math.nan
         current_a = _clean_current(model, settings, kalman, voltage_v, samples[row, 2])
         dt_s = time_s - kalman.time_s

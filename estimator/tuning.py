@@ -23,7 +23,7 @@ class DefaultTuning:
     noise_time_growth: float = 0.2  # it starts at 1 s, so that a lost filter listens to every sample
     error_at_rest: float = 0.45
     error_per_volt: float = 4.0
-    empty_factor: float = 8.0  # how much worse the model is when the cell is empty
+    empty_factor: float = 10.0  # how much worse the model is when the cell is empty
     depletion_noise: float = 0.2  # as a share of that term
     cold_factor_per_k: float = 0.02
     ageing_factor: float = 2.0  # and for each doubling of its resistance
@@ -31,10 +31,10 @@ class DefaultTuning:
     past_load_time_s: float = 60.0  # how soon the load seen since outweighs the first guess at it
     full_margin_sigmas: float = 2.0
     # Parameters, as fractions of their nominal values or of 1C.
-    stoichiometry_sigma: float = 0.004
+    stoichiometry_sigma: float = 0.006
     capacity_sigma: float = 0.08
     capacity_drift_per_cycle: float = 0.003
-    resistance_sigma: float = 0.2
+    resistance_sigma: float = 0.16
     ageing_correlation: float = -0.25  # a cell that has lost capacity has usually gained resistance
     resistance_drift_per_cycle: float = 0.05
     early_empty_sigma: float = 0.02
@@ -45,7 +45,7 @@ class DefaultTuning:
     capacity_gain_odds: float = 7.0  # against: cells lose capacity
     nominal_offset_odds: float = 20.0
     nominal_capacity_sigma: float = 0.003
-    nominal_resistance_sigma: float = 0.05
+    nominal_resistance_sigma: float = 0.04
     nominal_offset_sigma_c: float = 0.0003
     # The dead zone lies between these multiples of the innovation's sigma.
     gate_floor_sigmas: float = 1.5
@@ -74,6 +74,9 @@ SETTINGS = record_type(
     "soc0",
     "voltage_error_v",
     "resistance_ohm",
+    "full_v",
+    "lowest_v",
+    "highest_v",
     "uses_voltage",
     "adapts_parameters",
     "has_dead_zone",

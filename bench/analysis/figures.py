@@ -73,7 +73,8 @@ def plot_estimate(result: Replay, path: Path) -> None:
     gate.set(ylabel="Innovation / mV", ylim=(-reach_mv, reach_mv))
     capacity.plot(hours, result.column("capacity_ah")[rows], color=BLUE)
     capacity.set(ylabel="Capacity / Ah", xlabel="Time / h")
-    capacity.ticklabel_format(axis="y", useOffset=False)
+    low_ah, high_ah = capacity.get_ylim()
+    capacity.set_ylim(0.98 * low_ah, 1.02 * high_ah)  # or a steady estimate would look wild
     for each in (level, error, gate):
         each.legend(loc="upper right", ncols=2)
     _save(figure, path)
@@ -103,7 +104,8 @@ def plot_fit(fit: CellFit, path: Path) -> None:
         residual.plot(
             hours, 1000 * (trace.model_v - trace.measured_v), ".", ms=1, color=BLUE, rasterized=True
         )
-        residual.set(ylabel="Error / mV", xlabel="Time / h")
+        reach_mv = max(2000 * float(np.quantile(np.abs(trace.model_v - trace.measured_v), 0.98)), 10)
+        residual.set(ylabel="Error / mV", xlabel="Time / h", ylim=(-reach_mv, reach_mv))
     axes[0, 0].legend(markerscale=4)
     _save(figure, path)
 

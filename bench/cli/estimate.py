@@ -72,7 +72,9 @@ def estimate(
 
 def _summarise(result: "Replay", rated_ah: float, *, adapts: bool) -> None:
     soc, sigma = result.column("soc"), result.column("soc_sigma")
-    print(f"  SOC          {100 * soc[0]:.1f} % to {100 * soc[-1]:.1f} ± {100 * sigma[-1]:.1f} %")
+    print(
+        f"  SOC          {100 * soc[0]:.1f} % to {100 * soc[-1]:.1f} %, ± {200 * sigma[-1]:.1f} (two sigma)"
+    )
     if adapts:
         print(f"  capacity     {result.column('capacity_ah')[-1]:.3f} Ah (rated {rated_ah:g})")
         frozen = 1 - result.column("parameter_update").mean()

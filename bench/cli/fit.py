@@ -80,11 +80,12 @@ def _expanded(paths: list[Path]) -> list[Path]:
 
 
 def _show_limits(limits: "Limits", origin: str) -> None:
+    discharge_degc = f"{limits.min_discharge_temperature_degc:g} to {limits.max_discharge_temperature_degc:g}"
+    charge_degc = f"{limits.min_charge_temperature_degc:g} to {limits.max_charge_temperature_degc:g}"
+    pulses = f"{limits.max_pulse_charge_current_a:g} A in pulses"
     print(
         f"Limits, {origin}. Check them against the datasheet before using real hardware:\n"
         f"  voltage    {limits.min_voltage_v:g} to {limits.max_voltage_v:g} V\n"
-        f"  discharge  {limits.max_discharge_current_a:g} A, "
-        f"at {limits.min_discharge_temperature_degc:g} to {limits.max_discharge_temperature_degc:g} °C\n"
-        f"  charge     {limits.max_charge_current_a:g} A ({limits.max_pulse_charge_current_a:g} A in pulses), "
-        f"at {limits.min_charge_temperature_degc:g} to {limits.max_charge_temperature_degc:g} °C"
+        f"  discharge  {limits.max_discharge_current_a:g} A, at {discharge_degc} °C\n"
+        f"  charge     {limits.max_charge_current_a:g} A ({pulses}), at {charge_degc} °C"
     )

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from estimator import model
-from estimator.cellfile import Cell, Circuit, Electrochemistry, Limits, Model
+from estimator.cellfile import Cell, Electrochemistry, Limits, Model
 from estimator.fitting.circuit import fit_circuit
 from estimator.fitting.dataset import Dataset, build_dataset
 from estimator.fitting.electrochemistry import ModelFit, fit_model
@@ -65,11 +65,13 @@ def fit_cell(
     near = np.where(away_k < ROOM_BAND_K, data.weight, 0.0)
     near /= np.linalg.norm(near)
     limits = limits or _checked_limits(segments, capacity_ah)
+    resistance_ohm = _one_second_ohm(extended.model, capacity_ah)
     taught = build_dataset([_steady_discharge(extended.model, capacity_ah, limits)], capacity_ah)
     circuit = fit_circuit(
         data.joined(taught),
         np.append(extended.soc, taught.column(model.KNOWN_SOC)),
         np.append(near + 0.1 * data.weight * (near == 0), STEADY_WEIGHT * taught.weight),
+        resistance_ohm,
     )
     circuit_error_v = circuit.voltage_v[: len(near)] - data.voltage_v
     on_progress("simulated cell", float(np.linalg.norm(near * circuit_error_v)))
@@ -87,7 +89,7 @@ def fit_cell(
         fitted_to=tuple(trace.name for trace in traces),
         capacity_ah=capacity_ah,
         nominal_voltage_v=round(nominal_v, 2),
-        resistance_ohm=significant(_one_second_ohm(circuit.circuit), 3),
+        resistance_ohm=significant(resistance_ohm, 3),
         limits=limits,
         model=Model(voltage_error_v=significant(error_v, 3), default=extended.model, paper=paper.model),
         circuit=circuit.circuit,
@@ -104,15 +106,16 @@ def fit_cell(
 
 
 def _steady_discharge(fitted: Electrochemistry, capacity_ah: float, limits: Limits) -> Segment:
-    """The model's own 1C discharge. Recordings often lack one, and a circuit extrapolates badly to its end."""
+    """The model's own 1C discharge. Recordings may lack one, and a circuit guesses its end badly."""
     c_rate = min(limits.max_discharge_current_a / capacity_ah, 1.0)
     counted = np.linspace(0, -1.5, 1501)
     time_s, current_a = -3600 * counted / c_rate, np.full(len(counted), -c_rate * capacity_ah)
     temperature_degc = np.linspace(model.REFERENCE_DEGC, model.REFERENCE_DEGC + 9 * c_rate, len(counted))
     voltage_v = model.open_loop_voltage(fitted, capacity_ah, time_s, current_a, temperature_degc, 1 + counted)
     rows = max(int(np.argmax(voltage_v < limits.min_voltage_v)), 10)
-    columns = (time_s, voltage_v, current_a, current_a, temperature_degc, counted)
-    return Segment(0, *(column[:rows] for column in columns), shift=1.0)  # type: ignore[misc]
+    columns = [column[:rows] for column in (time_s, voltage_v, current_a, temperature_degc, counted)]
+    time_s, voltage_v, current_a, temperature_degc, counted = columns
+    return Segment(0, time_s, voltage_v, current_a, current_a, temperature_degc, counted, shift=1.0)
 
 
 def _checked_limits(segments: Sequence[Segment], capacity_ah: float) -> Limits:
@@ -128,11 +131,15 @@ def _nearest_room_temperature(segments: Sequence[Segment]) -> list[Segment]:
     return [each for each, k in zip(segments, away_k, strict=True) if k < min(away_k) + ROOM_BAND_K]
 
 
-def _one_second_ohm(circuit: Circuit) -> float:
-    ohm = np.array(circuit.series_ohm)
-    for branch in circuit.branches:
-        ohm += np.array(branch.resistance_ohm) * -np.expm1(-1 / branch.time_s)
-    return float(np.median(np.interp(np.linspace(0.2, 0.9), circuit.soc, ohm)))
+def _one_second_ohm(fitted: Electrochemistry, capacity_ah: float) -> float:
+    """The median over SOC of the drop one second into a 1C pulse, at 25 degC."""
+    time_s, current_a = np.array([0.0, 1.0]), np.array([0.0, -capacity_ah])
+    room_degc = np.full(2, model.REFERENCE_DEGC)
+    pulses_v = [
+        model.open_loop_voltage(fitted, capacity_ah, time_s, current_a, room_degc, np.full(2, soc))
+        for soc in np.linspace(0.3, 0.9, 7)
+    ]
+    return max(float(np.median(-np.diff(pulses_v))), 1e-3) / capacity_ah
 
 
 def _warnings(traces: Sequence[Trace], data: Dataset, fit: ModelFit, error_v: float) -> list[str]:

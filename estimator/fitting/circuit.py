@@ -29,7 +29,7 @@ class CircuitFit:
     thermal_determined: bool
 
 
-def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
+def fit_circuit(data: Dataset, soc: Array, weight: Array, typical_ohm: float) -> CircuitFit:
     """Fit to the scored rows, at the SOC that the model's fit settled on."""
     knots = soc_knots(float(soc.min()), DEPTHS)
     count = len(knots)
@@ -52,7 +52,9 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
     )
     low = np.zeros(penalty.shape[1])
     low[1:count] = 0.02 * np.diff(knots) + 2e-5
-    low[count : 2 * count] = 0.002 / data.capacity_ah
+    low[count : 2 * count] = 0.5 * typical_ohm
+    # The circuit is the same in both directions: without a cap, charging an empty cell would jump to 4.2 V.
+    high = np.repeat([np.inf, 1.5 * typical_ohm, *[4 * typical_ohm] * len(BRANCH_TIMES_S)], count)
 
     def solve(activation_k: float, lead_s: float) -> tuple[float, Array, Array]:
         surface = hats(soc + lead_s * surface_rate, knots)
@@ -61,7 +63,7 @@ def fit_circuit(data: Dataset, soc: Array, weight: Array) -> CircuitFit:
         weighted = design * weight[:, None]
         root = np.linalg.cholesky(weighted.T @ weighted + penalty.T @ penalty + 1e-12 * np.eye(len(low)))
         target = np.linalg.solve(root, weighted.T @ (weight * data.voltage_v))
-        solution = lsq_linear(root.T, target, (low, np.inf), method="bvls").x
+        solution = lsq_linear(root.T, target, (low, high), method="bvls").x
         voltage_v = design @ solution
         return float(np.linalg.norm(weight * (voltage_v - data.voltage_v))), solution, voltage_v
 

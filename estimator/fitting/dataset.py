@@ -105,9 +105,10 @@ def _merged(segment: Segment, picked: NDArray[np.int64], capacity_ah: float) -> 
 
 
 def _soc_unknowns(pairs: Sequence[tuple[Segment, NDArray[np.int64]]], capacity_ah: float) -> Array:
-    """The start of each loosely placed group, and the sensor offset in each slow test.
+    """The start of each loosely placed group, and the sensor offset and capacity in each slow test.
 
-    A few milliamperes of offset are nothing in a drive cycle, but several points of SOC at C/20.
+    A few milliamperes of offset are nothing in a drive cycle, but several points of SOC at C/20. And a
+    slow test sets the shape of the open-circuit curve, so it must not bend it by being of another age.
     """
     columns: dict[tuple[str, int], Array] = {}
     total = sum(len(picked) for _, picked in pairs)
@@ -119,4 +120,5 @@ def _soc_unknowns(pairs: Sequence[tuple[Segment, NDArray[np.int64]]], capacity_a
         if is_slow(segment, capacity_ah):
             loaded_h = np.cumsum(segment.dt_s * (np.abs(segment.current_a) > 0.005 * capacity_ah)) / 3600
             columns.setdefault(("offset", index), np.zeros(total))[rows] = 0.002 * loaded_h[picked]
+            columns.setdefault(("capacity", index), np.zeros(total))[rows] = 0.02 * (1 - segment.soc[picked])
     return np.column_stack([*columns.values()]) if columns else np.zeros((total, 0))

@@ -9,21 +9,21 @@ from estimator.cellfile import Limits
 from estimator.fitting.segments import Segment
 from estimator.fitting.tables import significant
 
-VOLTAGE_STEP_V = 0.05
 SUSTAINED_S = 60.0
 
 
 def infer_limits(segments: Sequence[Segment], capacity_ah: float) -> Limits:
-    # One reading past a cut-off says nothing about the cell, so each extreme must be seen more than once.
-    lows_v = [np.sort(segment.voltage_v)[1] for segment in segments]
-    lowest_v = np.median([low_v for low_v in lows_v if low_v < min(lows_v) + 0.15])
     voltage_v = np.concatenate([segment.voltage_v for segment in segments])
     current_a = np.concatenate([segment.current_a for segment in segments])
     gentle = np.abs(current_a) < 0.2 * capacity_ah  # regeneration overshoots the charging voltage
     highest_v = np.sort(voltage_v[gentle] if gentle.sum() > 10 else voltage_v)[-3]
-    min_voltage_v = VOLTAGE_STEP_V * math.ceil((lowest_v - 0.015) / VOLTAGE_STEP_V)
+    # A changing load overshoots its cut-off, so this is the typical end of a discharge, rounded up.
+    low = voltage_v < np.sort(voltage_v)[1] + 0.15
+    discharge = np.cumsum(voltage_v > np.median(voltage_v))[low]
+    ends_v = np.minimum.reduceat(voltage_v[low], np.unique(discharge, return_index=True)[1])
+    min_voltage_v = 0.1 * math.ceil((np.median(ends_v) - 0.015) / 0.1)
     # A full cell rests up to 30 mV below the voltage that it was charged to.
-    max_voltage_v = VOLTAGE_STEP_V * math.floor((highest_v + 0.03) / VOLTAGE_STEP_V)
+    max_voltage_v = 0.05 * math.floor((highest_v + 0.03) / 0.05)
 
     ordered_a = np.sort(current_a)
     # C/2 is the usual standard charge; it is allowed unless the cell was only ever charged more gently.

@@ -24,7 +24,7 @@ def hats(values: Array, knots: Array, *, extrapolate: bool = False) -> Array:
 
 def differences(count: int) -> Array:
     """The matrix that gives the steps between neighbouring entries."""
-    return np.eye(count)[1:] - np.eye(count)[:-1]
+    return np.asarray(np.diff(np.eye(count), axis=0))
 
 
 def bends(knots: Array) -> Array:

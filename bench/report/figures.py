@@ -100,7 +100,7 @@ def _draw(axes: Axes, chart: Chart, window: Window) -> None:
             (chart.y_range[0], chart.y_range[1] - chart.y_range[0]),
             color=shade.colour,
             alpha=shade.opacity,
-            lw=0,
+            lw=0.6,  # the outline keeps a single row in sight
             label=shade.label,
         )
     axes.set_ylim(chart.y_range)

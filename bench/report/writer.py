@@ -42,7 +42,9 @@ def _headings(contents: Contents) -> tuple[str, str]:
     record, outcome = contents.record, contents.outcome
     ending = ": ".join(filter(None, (outcome.state.capitalize(), outcome.reason)))
     bench = f"{bench_kind(record).capitalize()} bench"
-    facts = (outcome.alarm, bench, f"estimator {record['settings']['estimator']}", ending)
+    estimator, soc0 = record["settings"]["estimator"], record["settings"]["soc0"]
+    first_guess = "" if soc0 is None else f" from a first guess of {100 * soc0:g} %"
+    facts = (outcome.alarm, bench, f"estimator {estimator}{first_guess}", ending)
     return f"{record['protocol']['name']} on {record['cell']['name']}", "  ·  ".join(filter(None, facts))
 
 

@@ -72,7 +72,7 @@ function progressRows({ progress, elapsed, state }) {
   const { step_share: share, steps_begun: begun, step_total: total } = progress;
   const isDone = state === "finished";
   return [
-    progressRow(progress.step, progress.step_time, !isDone && (share === null ? [0, 1, 0] : [share, 0, 1 - share])),
+    progressRow(progress.step, progress.step_time, !isDone && share !== null && [share, 0, 1 - share]),
     progressRow(progress.place, `test time ${elapsed}`, !isDone && total && [begun - 1, 1, total - begun]),
   ];
 }

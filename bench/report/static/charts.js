@@ -43,7 +43,11 @@ function tracesOf(chart, unit_s) {
     { x: scaled(x), y, fillcolor, fill: "toself", mode: "none", hoverinfo: "skip" }
   );
   return [
-    ...chart.shades.map((shade) => area(shadeOutline(shade, chart.y_range), translucent(shade.colour, shade.opacity))),
+    ...chart.shades.map((shade) => ({
+      ...area(shadeOutline(shade, chart.y_range), translucent(shade.colour, shade.opacity)),
+      mode: "lines", // the outline keeps a single row in sight
+      line: { color: translucent(shade.colour, shade.opacity), width: 1 },
+    })),
     ...chart.bands.map((band) => area(bandOutline(band), translucent(band.colour, BAND_OPACITY))),
     ...chart.lines.map((line) => ({
       x: scaled(line.x),
@@ -63,6 +67,7 @@ function layoutOf(chart, time, plot) {
   const axis = { gridcolor: colour("--grid"), zeroline: false, exponentformat: "none" };
   const xaxis = { ...axis, linecolor: colour("--edge"), showline: true, hoverformat: ".6~f", spikethickness: -2 };
   xaxis.title = { text: chart.x_label ?? `Test time / ${time.unit}`, standoff: 6 };
+  if (!chart.x_label) xaxis.unifiedhovertitle = { text: `%{x:.5~f} ${time.unit}` };
   if (!chart.x_label && time.end_s > time.start_s) {
     const margin_s = (time.end_s - time.start_s) / 200; // the first and last rows stay in sight
     xaxis.range = [(time.start_s - margin_s) / time.unit_s, (time.end_s + margin_s) / time.unit_s];
@@ -150,7 +155,12 @@ async function drawCharts(container, charts, time = null, onZoom = null) {
     const config = { displayModeBar: false, showTips: false, doubleClick: time ? false : "reset" };
     caption.replaceChildren(...captionOf(chart));
     plot.unit_s = time?.unit_s ?? 1;
-    plot.redraw = () => Plotly.react(plot, tracesOf(chart, plot.unit_s), layoutOf(chart, time, plot), config);
+    plot.redraw = async () => {
+      await Plotly.react(plot, tracesOf(chart, plot.unit_s), layoutOf(chart, time, plot), config);
+      for (const layer of plot.querySelectorAll(".main-svg")) { // lets it scale to the paper in print
+        layer.setAttribute("viewBox", `0 0 ${plot.layout.width} ${plot.layout.height}`);
+      }
+    };
     await plot.redraw();
     if (isNew && onZoom) {
       plot.on("plotly_doubleclick", () => onZoom(null));

@@ -17,6 +17,7 @@ RATINGS = {
     "MODEL 2460": Ratings(7.35, 7.35, 7, 51, 1e-5, 1e-5),
     "MODEL 2461": Ratings(7.35, 7.35, 7, 51, 1e-5, 1e-5),
 }
+TERMINALS = {"front": "FRON", "rear": "REAR"}
 IDLE_LIMIT_A = 1e-5  # a limit cannot be zero
 READ = ':READ? "defbuffer1", SOUR, READ, SOURSTAT'
 OVER_VOLTAGE, READBACK, TOO_HOT, IN_LIMIT, FOUR_WIRE, OUTPUT_ON = 4, 8, 16, 32, 64, 128
@@ -34,7 +35,10 @@ class Keithley2460(ScpiDriver):
         self, link: ScpiLink, *, four_wire: bool = True, terminals: Literal["front", "rear"] = "front"
     ) -> None:
         super().__init__(link, four_wire)
-        self._terminals = {"front": "FRON", "rear": "REAR"}[terminals]
+        if terminals not in TERMINALS:
+            raise ValueError(f'terminals must be "front" or "rear", not {terminals!r}')
+        self._terminals = TERMINALS[terminals]
+        self._idle_level_v: float | None = None
         self._healthy_status = READBACK | OUTPUT_ON | (FOUR_WIRE if four_wire else 0)
         self._level_and_limit: tuple[float, float] | None = None  # None while a write is unconfirmed
 
@@ -64,10 +68,17 @@ class Keithley2460(ScpiDriver):
         self._set_number("voltage range", ":SOUR:VOLT:RANG", self.ratings.max_voltage_v)
         self._set_switch("four-wire sense", ":SENS:CURR:RSEN", self.four_wire)
         self._set_switch("source readback", ":SOUR:VOLT:READ:BACK", True)
+        # Left on by an earlier user, these would silently change or slow the readings.
+        self._set_word("unit", ":SENS:CURR:UNIT", "AMP")
+        self._set_switch("relative offset", ":SENS:CURR:REL:STAT", False)
+        self._set_switch("averaging", ":SENS:CURR:AVER", False)
+        self._set_number("readings per trigger", ":SENS:COUNT", 1)
         fitting = (cycles for cycles, takes_s in INTEGRATIONS if takes_s < 0.45 * envelope.sample_period_s)
         self._set_number("integration time", ":SENS:CURR:NPLC", next(fitting, 0.01))
         self._level_and_limit = None
-        self._set_level_and_limit(envelope.floor_v, IDLE_LIMIT_A)
+        # Far from the cell's voltage, so that an idle SMU which reaches its level has no cell.
+        self._idle_level_v = envelope.floor_v
+        self.set_current(0, 0)
         self.verify()
 
     def switch_on(self) -> None:
@@ -79,7 +90,7 @@ class Keithley2460(ScpiDriver):
         if limit_a > IDLE_LIMIT_A:
             self._set_level_and_limit(round(voltage_v, 4), limit_a)
         else:
-            self._set_level_and_limit(None, IDLE_LIMIT_A)
+            self._set_level_and_limit(self._idle_level_v, IDLE_LIMIT_A)
 
     def _set_level_and_limit(self, level_v: float | None, limit_a: float) -> None:
         held_v, held_a = self._level_and_limit or (

@@ -68,10 +68,10 @@ class KunkinKp184(Load):
     def is_off(self) -> bool:
         return not self._status()[0] & 1
 
-    def _write_level(self, level_a: float) -> None:
+    def write_level(self, level_a: float) -> None:
         self._write_register(LEVEL_MA, round(level_a * 1000))
 
-    def _read_level(self) -> float | None:
+    def read_level(self) -> float | None:
         return None if self._is_old else self._read_register(LEVEL_MA) / 1000
 
     def _status(self) -> bytes:

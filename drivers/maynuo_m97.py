@@ -86,13 +86,13 @@ class MaynuoM97(Load):
     def is_off(self) -> bool:
         return not self._link.read_coil(INPUT_STATE)
 
-    def _write_level(self, level_a: float) -> None:
+    def write_level(self, level_a: float) -> None:
         self._write_float(LEVEL, level_a)
 
-    def _read_level(self) -> float:
+    def read_level(self) -> float:
         return self._read_floats(LEVEL, 1)[0]
 
-    def _apply_level(self) -> None:
+    def apply_level(self) -> None:
         # Not command 1 (constant current), which may cancel the end voltage.
         self._link.write_registers(COMMAND, [BATTERY_TEST])
         if self._has_cut_off:

@@ -80,9 +80,11 @@ class RidenRd60xx(PowerDriver, Thermometer):
         self._change("current set-point", SET_CURRENT, round(current_a * self._model.counts_per_a))
 
     def read(self) -> Reading:
-        voltage, current, *_, trip, is_constant_current, _ = self._link.read_registers(READINGS, 9)
+        voltage, current, *_, trip, is_constant_current, is_on = self._link.read_registers(READINGS, 9)
         if trip:
             raise DeviceError(f"it tripped: {TRIPS.get(trip, trip)}")
+        if not is_on:
+            raise DeviceError("its output went off (a power cycle, or the front panel)")
         regulation = Regulation.CURRENT if is_constant_current else Regulation.VOLTAGE
         return Reading(voltage / self._model.counts_per_v, current / self._model.counts_per_a, regulation)
 

@@ -74,10 +74,10 @@ class RigolDl3000(ScpiDriver, Load):
         self._link.synchronise()  # a stray 0 must not pass for "off"
         return self._read_word(":SOUR:INP:STAT") == "OFF"
 
-    def _write_level(self, level_a: float) -> None:
+    def write_level(self, level_a: float) -> None:
         self._command(f":SOUR:CURR:LEV:IMM {level_a:.3f}")
 
-    def _read_level(self) -> float:
+    def read_level(self) -> float:
         return self._link.number(":SOUR:CURR:LEV:IMM?")
 
     def _command(self, command: str) -> None:

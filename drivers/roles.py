@@ -73,6 +73,8 @@ class Driver(ABC):
 
 
 class Thermometer(Driver):
+    resolution_k: ClassVar[float] = 1.0
+
     @abstractmethod
     def read_temperature_degc(self) -> float:
         """Raises ReadingError when no probe is attached."""
@@ -162,19 +164,19 @@ class PowerDriver(Driver):
 
 
 class Load(PowerDriver):
-    """The set-point logic that all loads share. A model supplies `_write_level` and `_read_level`."""
+    """The set-point logic that all loads share. A model supplies `write_level` and `read_level`."""
 
     role = "load"
     _level_a: float | None = None  # None while a write may or may not have arrived
 
     @abstractmethod
-    def _write_level(self, level_a: float) -> None: ...
+    def write_level(self, level_a: float) -> None: ...
 
     @abstractmethod
-    def _read_level(self) -> float | None:
+    def read_level(self) -> float | None:
         """None if the instrument cannot tell."""
 
-    def _apply_level(self) -> None:
+    def apply_level(self) -> None:
         """For models on which a new level waits for a command."""
         return
 
@@ -184,13 +186,13 @@ class Load(PowerDriver):
         level_a = abs(round(current_a / resolution_a)) * resolution_a
         if level_a == self._level_a:
             return
-        held_a = self._read_level() if self._level_a is None else self._level_a
+        held_a = self.read_level() if self._level_a is None else self._level_a
         self._level_a = None
         if held_a is None or abs(held_a - level_a) > resolution_a / 2:
-            self._write_level(level_a)
-            if (held_a := self._read_level()) is not None:
+            self.write_level(level_a)
+            if (held_a := self.read_level()) is not None:
                 require("current set-point", held_a, level_a, resolution_a)
-        self._apply_level()
+        self.apply_level()
         self._level_a = level_a
 
     def forget_settings(self) -> None:

@@ -57,10 +57,10 @@ class SiglentSdl1000x(ScpiDriver, Load):
     def is_off(self) -> bool:
         return self._read_word(":INP") == "OFF"
 
-    def _write_level(self, level_a: float) -> None:
+    def write_level(self, level_a: float) -> None:
         self._command(f":CURR {level_a:.3f}")
 
-    def _read_level(self) -> float:
+    def read_level(self) -> float:
         return self._link.number(":CURR?")
 
     def _command(self, command: str) -> None:

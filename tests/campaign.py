@@ -4,6 +4,7 @@ import math
 import random
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from drivers.sim.faults import LINK_FAULTS
@@ -126,13 +127,16 @@ class Witness:
         rig.watchers.append(lambda: self.voltages_v.append(rig.voltage_v))
         for place, emulator in emulated.emulators.items():
             for what in ("v", "a") if place != "thermometer" else ():
-                values = self._measured[place, what] = []
-
-                def measure(original=getattr(emulator, f"measure_{what}"), values=values):  # noqa: B008
-                    values.append((rig.time_s - origin_s, original()))
-                    return values[-1][1]
-
+                self._measured[place, what] = values = []
+                offset = emulator.offset_a if what == "a" else 0.0  # the bench takes it off
+                measure = partial(_note, getattr(emulator, f"measure_{what}"), offset, rig, origin_s, values)
                 setattr(emulator, f"measure_{what}", measure)
+
+
+def _note(measure, offset, rig, origin_s, values):
+    value = measure()
+    values.append((rig.time_s - origin_s, value - offset))
+    return value
 
 
 def _since(values, time_s):

@@ -34,7 +34,7 @@ def check(
     if protocol:
         _preview(plan, sim_soc, inspection.emulated_as, must_succeed=not inspection.refusals)
     if inspection.refusals:
-        raise InputError("a run would be refused:\n  " + "\n  ".join(inspection.refusals))
+        raise InputError("this bench is not ready:\n  " + "\n  ".join(inspection.refusals))
     _say("This bench can run this protocol." if protocol else "This bench is ready.")
 
 
@@ -51,11 +51,13 @@ def _preview(plan: "Plan", sim_soc: float | None, instruments: tuple[str, ...], 
     )
     for note in plan.protocol.notes:
         _say(f"Note: {note}")
+    _say(f"Preview of {plan.protocol.name} on the simulated cell, from {simulation.sim_soc:.0%} SOC:")
     try:
         result = preview(plan, simulation)
     except InputError:
         if must_succeed:
             raise
+        _say("  none, for the reasons below")
         return
     record = result.record
     rows = {name: text for name, text in figures(record).items() if not name.startswith("SOC")}
@@ -65,7 +67,6 @@ def _preview(plan: "Plan", sim_soc: float | None, instruments: tuple[str, ...], 
     if record["status"] == "stopped" and step_total and summary["steps"] > 10:
         hours = summary["duration_s"] / 3600 * step_total / summary["steps"]
         rows["whole run"] = f"about {hours:.0f} h, going by {summary['steps']} of its {step_total} steps"
-    _say(f"Preview of {plan.protocol.name} on the simulated cell, from {simulation.sim_soc:.0%} SOC:")
     for name, text in rows.items():
         _say(f"  {name:<12} {text}")
     if must_succeed and record["status"] in ("tripped", "crashed"):

@@ -13,7 +13,7 @@ def off(bench: Annotated[Path, typer.Option(metavar="FILE", help="The bench file
     from bench.safety.emergency import everything_off
     from bench.setup.benchfile import load_bench
 
-    report = everything_off(load_bench(bench), typer.echo)
+    report = everything_off(load_bench(bench, power_only=True), typer.echo)
     for place in report.confirmed_unix_s:
         typer.echo(f"The {place} is off, confirmed.")
     if report.unconfirmed:

@@ -12,6 +12,7 @@ from drivers.errors import DeviceError, LinkError, ReadingError
 from drivers.roles import PowerDriver, Regulation, Thermometer
 
 AUDIT_PERIOD_S = 10.0
+AT_FLOOR_V = 0.02
 Report = Callable[[str, str], None]
 """Takes an event's kind and message, from any thread."""
 
@@ -133,6 +134,16 @@ class Channel:
         except ReadingError as error:
             self._note_trouble("reading", time_s, error)
             return
+        current_a -= self.instrument.current_offset_a
+        applied = self.applied
+        if (
+            applied
+            and voltage_v < applied.voltage_v + AT_FLOOR_V
+            and 0.95 * applied.current_a < current_a < 0
+        ):
+            regulation = (
+                Regulation.VOLTAGE if regulation is Regulation.CURRENT else regulation
+            )  # loads do not say
         last, changed_s = self.measurement, self.changed_s
         if last.time_s == -math.inf:
             passed_as = 0.0

@@ -53,6 +53,8 @@ class Loop:
         supervisor: Supervisor,
     ) -> None:
         self.latest: Sample | None = None
+        self.disturbed_steps: set[int] = set()
+        """Those during which the source or the load was out of reach."""
         self.on_sample: Callable[[Sample], None] | None = None
         self._start = start
         self._clock = clock
@@ -61,8 +63,11 @@ class Loop:
         self._supervisor = supervisor
         settings, safety = plan.settings, start.instruments.bench.safety
         self._station = Station(start.instruments, clock, self.report, settings.period_s, safety.link_grace_s)
+        thermometer = start.instruments.thermometer
         self._guard = Guard(plan.cell, self._station)
-        self._temperature = TemperatureGuard(plan.cell.limits, safety.max_temperature_rise_k_per_min)
+        self._temperature = TemperatureGuard(
+            plan.cell, safety, getattr(thermometer and thermometer.driver, "resolution_k", 1.0)
+        )
         self._temperature.start_from(start.temperature_degc)
         self._sequencer = Sequencer(plan, start.capability, self._guard, self._temperature, self.report)
         self._log_period_s = 1 / settings.rate_hz if settings.rate_hz < 1 else 0.0
@@ -101,6 +106,9 @@ class Loop:
                 self._station.apply(REST)
                 sequencer.interrupt()
                 looks_again = True
+            if self._station.was_disturbed:
+                self._station.was_disturbed = False
+                self.disturbed_steps.add(self.latest.step if seen and self.latest else sequencer.step_count)
             recorder.write_events()
             if recorder.failure:
                 raise recorder.failure

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable
 
+from bench.control.hold import NEAR_VOLTAGE_V, Hold, direction_to_hold, unloaded_v
 from bench.control.station import REST, Drive, Observation
+from bench.errors import Trip
 from bench.safety.capability import Capability
 from drivers.roles import Regulation
 from estimator.cellfile import Cell
@@ -11,13 +13,12 @@ from profiles.steps import Step
 
 # A load's set-point is slow to change, so tiny corrections are not worth sending.
 DEADBAND_SHARE, DEADBAND_A = 0.002, 0.001
-# Low enough to stay stable on a cold or empty cell, with six times its usual resistance.
-HOLD_GAIN = 0.3
-HOLDS_DOWNWARD_ABOVE_V = 0.01
 
 
 class Regulator:
     def __init__(self, cell: Cell, capability: Capability, report_limiting: Callable[[str], None]) -> None:
+        self.hold: Hold | None = None
+        self._cell = cell
         self._limits = cell.limits
         self._resistance_ohm = cell.resistance_ohm
         self._capability = capability
@@ -29,15 +30,20 @@ class Regulator:
         self._last = REST
         self._max_charge_a = self._capability.max_charge_a(step)
         self._max_discharge_a = self._capability.max_discharge_a
-        self._hold_v = step.value if step.mode == "voltage" else step.hold_voltage_v
         self._value = step.value
-        if step.mode == "voltage":
-            is_above = self.unloaded_v(seen) > step.value + HOLDS_DOWNWARD_ABOVE_V
-            at_floor = step.value <= self._limits.min_voltage_v or not self._max_charge_a
-            if (is_above and step.value < self._limits.max_voltage_v and self._max_discharge_a) or at_floor:
-                self._value = -(self._capability.source_sink_a or self._max_discharge_a)
-            else:
-                self._value = self._max_charge_a
+        self.hold = None
+        if step.hold_voltage_v is not None:
+            self.hold = Hold(step.hold_voltage_v, step.direction, True, self._cell, self._capability)
+        elif step.mode == "voltage":
+            direction = direction_to_hold(step.value, self._cell, seen)
+            self.hold = Hold(step.value, direction, False, self._cell, self._capability)
+            most_discharge_a = self._capability.source_sink_a or self._max_discharge_a
+            self._value = self._max_charge_a if direction > 0 else -most_discharge_a
+            if not self._value and abs(step.value - unloaded_v(self._cell, seen)) > NEAR_VOLTAGE_V:
+                raise Trip(
+                    "protocol",
+                    f'this bench cannot take the cell from {seen.voltage_v:.3f} V to "{step.text}"',
+                )
 
     @property
     def step_type(self) -> str:
@@ -49,9 +55,6 @@ class Regulator:
         kind = {"current": "CC", "power": "CP", "resistance": "CR", "voltage": "CV"}[step.mode]
         return f"{'CCCV' if step.hold_voltage_v else kind}_{'CHG' if self._value > 0 else 'DCH'}"
 
-    def unloaded_v(self, seen: Observation) -> float:
-        return seen.voltage_v - self._resistance_ohm * seen.current_a
-
     def demanded_a(self, elapsed_s: float, seen: Observation) -> float:
         """The current that the step asks for, before any limit."""
         step = self._step
@@ -59,7 +62,7 @@ class Regulator:
         if step.mode in ("current", "voltage", "rest") or not value:
             return value
         # Solved for the voltage that the new current will bring about, not the one just seen.
-        emf_v = min(max(self.unloaded_v(seen), self._limits.min_voltage_v), self._limits.max_voltage_v)
+        emf_v = min(max(unloaded_v(self._cell, seen), self._limits.min_voltage_v), self._limits.max_voltage_v)
         if step.mode == "power":
             return 2 * value / (emf_v + math.sqrt(max(0.0, emf_v * emf_v + 4 * self._resistance_ohm * value)))
         total_ohm = value - self._resistance_ohm
@@ -67,27 +70,22 @@ class Regulator:
 
     def drive(self, elapsed_s: float, seen: Observation, may_charge: bool) -> Drive:
         current_a = self._limited(self.demanded_a(elapsed_s, seen), may_charge)
-        last, hold_v = self._last, self._hold_v
-        if seen.regulation is Regulation.VOLTAGE and hold_v is None and last.current_a:
-            self._report_limiting(f"the current is held back at {last.voltage_v:g} V")
+        last = self._last
         if not current_a:
             drive = REST
+        elif self.hold:
+            drive = self.hold.drive(current_a, seen, last, may_charge)
         elif current_a > 0:
-            drive = Drive(current_a, hold_v or self._limits.max_voltage_v, True)
-        elif hold_v is None:
-            drive = Drive(current_a, self._capability.floor_v, not self._capability.has_load)
-        elif -current_a <= self._capability.source_sink_a:
-            drive = Drive(current_a, hold_v, True)
+            drive = Drive(current_a, self._limits.max_voltage_v, True)
         else:
-            drive = self._hold_with_load(current_a, hold_v, seen)
+            drive = Drive(current_a, self._capability.floor_v, not self._capability.has_load)
+        if last.current_a and not self.hold and seen.regulation is Regulation.VOLTAGE:
+            self._report_limiting(f"the current is held back at {last.voltage_v:g} V")
         is_computed = self._step.mode in ("power", "resistance") and drive.current_a * last.current_a > 0
-        if is_computed and abs(drive.current_a - last.current_a) < DEADBAND_A + DEADBAND_SHARE * abs(
-            current_a
-        ):
-            return last
-        if drive.current_a != last.current_a:  # the same object tells the station that nothing changed
+        deadband_a = DEADBAND_A + DEADBAND_SHARE * abs(current_a) if is_computed else 0.0
+        if abs(drive.current_a - last.current_a) > deadband_a:
             self._last = drive
-        return self._last
+        return self._last  # the same object tells the station that nothing changed
 
     def _limited(self, current_a: float, may_charge: bool) -> float:
         if current_a > 0 and not (may_charge and self._max_charge_a):
@@ -99,9 +97,3 @@ class Regulator:
         limit_a = self._max_charge_a if current_a > 0 else -self._max_discharge_a
         self._report_limiting(f"the current is capped at {limit_a:g} A, the most that cell and bench allow")
         return limit_a
-
-    def _hold_with_load(self, limit_a: float, hold_v: float, seen: Observation) -> Drive:
-        if not seen.is_settled and self._last is not REST:
-            return self._last
-        current_a = min(seen.current_a, 0.0) + HOLD_GAIN * (hold_v - seen.voltage_v) / self._resistance_ohm
-        return Drive(max(current_a, limit_a), self._capability.floor_v, False) if current_a < 0 else REST

@@ -2,23 +2,23 @@
 
 import json
 import math
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
+from bench.control.clock import RealClock
 from bench.control.plan import Plan
 from bench.errors import InputError
 from bench.runs.folder import Record, RunFolder
 from bench.runs.samples import Sample, read_samples
-from bench.safety.guards import AT_BOUND_V
-from bench.safety.shutdown import STILL_FLOWING_A
+from bench.safety.shutdown import STILL_FLOWING_A, switch_off
 from bench.setup.instruments import Instruments
 from drivers.errors import InstrumentError
 from drivers.roles import Regulation
 from estimator.streaming import Estimator
 
 VOLTAGE_FIT_V = 0.06
+OFF_PATIENCE_S = 3.0
 LONGEST_CARRY_S = 5.0  # an "off" later than this after the last sample was not the prompt one
 
 
@@ -58,36 +58,47 @@ class ResumePoint:
                 self.last = sample
             yield sample
 
-    def account_for_gap(self, instruments: Instruments, floor_v: float) -> list[str]:
-        """Work out what flowed after the last sample, and end it if it still flows. Returns warnings."""
+    def close_gap(self, instruments: Instruments) -> list[str]:
+        """End any current that still flows, and count what passed since the last sample. Returns warnings."""
+        warnings = []
+        if not self._record["outputs_off"]:
+            left_on = _still_driving(instruments, self._plan.cell.limits.min_voltage_v)
+            report = switch_off(instruments.power, RealClock(), OFF_PATIENCE_S)
+            if report.unconfirmed:
+                raise InputError(f"the run left its outputs in doubt, and they still are. {report.alarm}")
+            self._record["outputs_off"] = True
+            if left_on:  # kept at once, as this resume may yet be refused
+                place, current_a = left_on
+                self._record["left_on"] = {
+                    "current_a": current_a,
+                    "until_unix_s": report.confirmed_unix_s[place],
+                }
+                self._folder.write_record(self._record)
         last, progress = self.last, self.progress
         if not (last and progress):
             return []
         step = self._plan.protocol.cursor(progress["cursor"]).step
         assert step
-        current_a = last.current_a if last.set_point_a and not progress["is_paused"] else 0.0
-        is_just_begun = progress["time_s"] >= last.time_s - 0.5 and not progress["is_paused"]
-        if is_just_begun and step.mode == "current" and not step.table:
-            current_a = step.value  # set after the last sample was taken
-        place = "source" if current_a > 0 or not instruments.load else "load"
-        off_unix_s = self._record["off_unix_s"].get(place, math.inf)
-        warnings = []
-        if not 0 < off_unix_s - last.unix_s < LONGEST_CARRY_S and not progress["is_paused"]:
-            off_unix_s = last.unix_s
-            if found := _still_driving(instruments, floor_v):
-                place, current_a = found
-                off_unix_s = _switch_off_now(instruments, place)
-                self._carried_on_with_step = not step.table
-                warnings.append(
-                    f"the {place} was still driving {current_a:+.3f} A; that is counted for the gap"
-                )
+        if kept := self._record.get("left_on"):
+            self.carried_s, self.carried_a = kept["until_unix_s"] - last.unix_s, kept["current_a"]
+            self._carried_on_with_step = not step.table
+            warnings.append(
+                f"the bench was still driving {self.carried_a:+.3f} A; that is counted for the gap"
+            )
+        elif not progress["is_paused"]:
+            current_a = last.current_a if last.set_point_a else 0.0
+            if progress["time_s"] >= last.time_s - 0.5 and step.mode == "current" and not step.table:
+                current_a = step.value  # the step began just after the last sample
+            place = "source" if current_a > 0 or not instruments.load else "load"
+            carried_s = self._record["off_unix_s"].get(place, math.inf) - last.unix_s
+            if carried_s < LONGEST_CARRY_S:
+                self.carried_s, self.carried_a = max(0.0, carried_s), current_a
             else:
-                warnings.append(
-                    "nobody saw the outputs go off, so any charge passed in the gap is not counted"
-                )
-        if 0 < off_unix_s - last.unix_s < math.inf:
-            self.carried_s, self.carried_a = off_unix_s - last.unix_s, current_a
-            self._estimator.update(last.time_s + self.carried_s, math.nan, current_a, last.temperature_degc)
+                warnings.append("nobody saw the outputs go off, so charge passed in the gap is not counted")
+        if self.carried_s:
+            self._estimator.update(
+                last.time_s + self.carried_s, math.nan, self.carried_a, last.temperature_degc
+            )
         return warnings
 
     def elapsed_s(self) -> float:
@@ -119,24 +130,17 @@ class ResumePoint:
             )
 
 
-def _still_driving(instruments: Instruments, floor_v: float) -> tuple[str, float] | None:
+def _still_driving(instruments: Instruments, min_voltage_v: float) -> tuple[str, float] | None:
     """The place and current of an instrument that has kept to its set-point, as far as can be seen."""
     for instrument in instruments.power:
         with suppress(InstrumentError):
+            instrument.driver.identify()
             if not instrument.power.is_off():
                 voltage_v, current_a, regulation = instrument.power.read()
-                is_at_bound = regulation is not Regulation.CURRENT or voltage_v < floor_v + AT_BOUND_V
+                is_at_bound = regulation is not Regulation.CURRENT or voltage_v < min_voltage_v
                 if abs(current_a) > STILL_FLOWING_A and not is_at_bound:
                     return instrument.place, current_a
     return None
-
-
-def _switch_off_now(instruments: Instruments, place: str) -> float:
-    instrument = next(each for each in instruments.power if each.place == place)
-    with instrument.refusing_on_error():
-        instrument.power.switch_off()
-        instrument.power.is_off()  # answered once it has acted
-    return time.time()
 
 
 def checkpoint_of(sample: Sample, estimator: Estimator) -> dict[str, Any]:

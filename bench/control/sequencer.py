@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bench.control.ends import StepValues, describe, met_end, voltage_reached_v
+from bench.control.hold import unloaded_v
 from bench.control.plan import Plan
 from bench.control.regulator import Regulator
 from bench.control.station import REST, Drive, Observation
@@ -14,6 +15,7 @@ from bench.errors import Trip
 from bench.safety.capability import Capability
 from bench.safety.guards import Guard
 from bench.safety.temperature import TemperatureGuard, charge_refusal
+from drivers.roles import Regulation
 from profiles.steps import End, Step
 
 NAN = math.nan
@@ -143,6 +145,8 @@ class Sequencer:
             self._has_settled = seen.is_settled or now.time_s - self._driven_since_s >= SETTLES_WITHIN_S
         voltage_v = voltage_reached_v(seen, self._drive, self._floor_v) if self._has_settled else NAN
         current_a = seen.current_a if self._has_settled and seen.is_settled else NAN
+        if (hold := self._regulator.hold) and not hold.is_reached(voltage_v):
+            current_a = NAN  # a current has tapered only if the voltage is there
         moved_ah = abs(now.net_ah - self._start_ah)
         values = StepValues(
             voltage_v, current_a, abs(current_a), moved_ah, self._temperature.temperature_degc, now.soc
@@ -151,6 +155,10 @@ class Sequencer:
         self.pending_end = end
         if end and pending:
             self.last_ending = f'"{step.text}" {describe(end)}'
+            if end.quantity == "voltage" and voltage_v - seen.voltage_v > 0.01:
+                self.last_ending += f" at the source's terminals; the cell is at {seen.voltage_v:.3f} V"
+            elif end.quantity == "voltage" and seen.regulation is Regulation.CUT_OFF:
+                self.last_ending += " as the load senses it, which then cut off"
             return True
         if self._has_settled and not end:
             self._guard.check_discharge_limit(seen, voltage_v if self._drive.current_a < 0 else math.inf)
@@ -179,9 +187,11 @@ class Sequencer:
 
     def _end_already_met(self, step: Step, seen: Observation, soc: float) -> End | None:
         voltage_v = NAN
+        if step.hold_voltage_v is not None and (hold := self._regulator.hold) and hold.is_passed(seen):
+            return End("voltage", step.direction > 0, step.hold_voltage_v)
         if not step.table and step.mode not in ("voltage", "rest") and step.hold_voltage_v is None:
             drop_v = self._plan.cell.resistance_ohm * self._regulator.demanded_a(0.0, seen)
-            voltage_v = self._regulator.unloaded_v(seen) + drop_v
+            voltage_v = unloaded_v(self._plan.cell, seen) + drop_v
         return met_end(step, StepValues(voltage_v, NAN, NAN, NAN, self._temperature.temperature_degc, soc))
 
     def _report_limiting(self, message: str) -> None:

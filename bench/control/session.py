@@ -110,7 +110,7 @@ class Session:
                 raise
             self._drive(start)
             for problem in wrap_up(self.folder, self.record, self._writes_report):
-                self._listener.on_event({"kind": "warning", "message": problem})
+                self._warn(problem)
         if self._courier:
             self._courier.deliver()
             if not isinstance(self._courier.error, StopRun):
@@ -129,13 +129,14 @@ class Session:
         else:
             instruments = Instruments(bench)
         self._cleanup.callback(self.clock.close)
-        self._cleanup.enter_context(instruments).identify()
+        self._cleanup.enter_context(instruments).claim()
+        if self._resume and not self.emulated:  # before anything that could refuse
+            self._warnings += self._resume.close_gap(instruments)
+        instruments.identify()
         return instruments
 
     def _bring_up(self, instruments: Instruments, capability: Capability) -> Start:
         plan, limits, period_s = self.plan, self.plan.cell.limits, self.plan.settings.period_s
-        if self._resume and not self.emulated:
-            self._warnings += self._resume.account_for_gap(instruments, capability.floor_v)
         temperature_degc = preflight.read_temperature_degc(instruments)
         preflight.require_sound_temperature(temperature_degc, limits, None if self._resume else plan.protocol)
         envelope = capability.envelope(plan.protocol, period_s)
@@ -203,12 +204,21 @@ class Session:
             loop.report(EVENT_KINDS[facts["status"]], facts["reason"])
         self._recorder.close()
         timing = loop.schedule.figures() if loop else None
+        if loop and loop.disturbed_steps:
+            steps = ", ".join(map(str, sorted(loop.disturbed_steps)[:20]))
+            self._warn(
+                f"an instrument was out of reach during step {steps}, whose current may not be as written"
+            )
         self.record |= facts | {"summary": self._recorder.totals.summary(), "timing": timing}
         try:
             self.folder.write_record(self.record)
             self.folder.clear_signs_of_life()
         except OSError as error:
-            self._listener.on_event({"kind": "warning", "message": f"run.json could not be updated: {error}"})
+            self._warn(f"run.json could not be updated: {error}")
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        self._listener.on_event({"kind": "warning", "message": message})
 
     def _new_recorder(self) -> Recorder:
         self._recorder = Recorder(

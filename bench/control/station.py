@@ -51,8 +51,12 @@ class Station:
         self, instruments: Instruments, clock: Clock, report: Report, period_s: float, link_grace_s: float
     ) -> None:
         interlock = threading.Lock()
+        for instrument in instruments.all:
+            instrument.is_retired = False
         channels = {each.place: Channel(each, clock, report, interlock) for each in instruments.all}
         self.drive = REST
+        self.was_disturbed = False
+        """The source or the load was in trouble at a sample. The loop resets this."""
         self.power = [channels[instrument.place] for instrument in instruments.power]
         self.voltmeter = channels[instruments.voltmeter.place]
         self._channels = list(channels.values())
@@ -104,6 +108,7 @@ class Station:
             self._wait_for_readings(asked_s)
         for channel in self._channels:
             if channel.failure or channel.troubles:
+                self.was_disturbed |= channel in self.power and channel.troubles.keys() != {"probe"}
                 self._raise_if_lasting(channel)
         if voltmeter.wants_reading:
             raise Trip("link", f"{voltmeter.instrument.label} has hung")

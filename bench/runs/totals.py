@@ -13,7 +13,7 @@ CYCLES_HEADER = (
 )
 CYCLE_ROW = "%d,%.1f,%.1f,%.6f,%.6f,%.6f,%.6f,%.5f,%.5f,%.6f,%.2f,%.4f\n"
 # Outside this range of discharge over charge the cycle did not end where it began, and has no efficiency.
-CLOSED_CYCLE = (0.8, 1.05)
+CLOSED_CYCLE = (0.5, 1.05)
 SMALLEST_STEP_C = 0.2
 LONGEST_STEP_S, OLDEST_CURRENT_S = 1.5, 0.05
 

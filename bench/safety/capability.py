@@ -12,6 +12,7 @@ from profiles.steps import Step
 # Instruments cut off a little below the cell's minimum, so that the loop ends a step first.
 FLOOR_MARGIN_V = 0.05
 LONGEST_PULSE_S = 30.0
+COARSEST_SHARE = 0.05
 ROUNDING = 1 + 1e-9
 
 
@@ -48,12 +49,11 @@ class Capability:
     def envelope(self, protocol: Protocol, period_s: float) -> Envelope:
         """The widest currents that the protocol can bring about, which set ranges and protections."""
         charge_a = discharge_a = 0.0
+        hold_span_a = (0.0 if self.source_sink_a else -math.inf, math.inf)  # an SMU holds without the load
         limits = self._cell.limits
         for step in protocol.steps():
             at_worst_v = limits.max_voltage_v if step.mode == "resistance" else limits.min_voltage_v / 2
-            lowest_a, highest_a = (
-                (-math.inf, math.inf) if step.mode == "voltage" else _span_a(step, at_worst_v)
-            )
+            lowest_a, highest_a = hold_span_a if step.mode == "voltage" else _span_a(step, at_worst_v)
             charge_a = max(
                 charge_a, min(highest_a * (1 + (step.mode == "resistance")), self.max_charge_a(step))
             )
@@ -72,6 +72,7 @@ class Capability:
             problems = [*self._voltage_problems(step), *self._current_problems(step, drop_regeneration)]
             if step.mode == "voltage" and not (self._rated_charge_a or follows_discharge):
                 problems.append("may charge, and this bench has no source")
+            problems += self._resolution_problems(step)
             if not self._instruments.thermometer and any(end.quantity == "temperature" for end in step.ends):
                 problems.append("ends on temperature, and this bench has no probe")
             found += [f'"{step.text}" {problem}' for problem in problems]
@@ -80,14 +81,20 @@ class Capability:
 
     def warnings(self, protocol: Protocol, period_s: float) -> list[str]:
         found = []
+        set_point_s = max(each.power.set_point_s for each in self._instruments.power)
         for step in protocol.steps():
             if step.mode == "power":
                 lowest_a, highest_a = _span_a(step, self._cell.limits.min_voltage_v)
                 if -lowest_a > self.max_discharge_a > 0 or highest_a > self.max_charge_a(step) > 0:
                     found.append(f'"{step.text}" may be capped in current when the cell is nearly empty')
+            if step.mode != "rest" and (step.duration_s or math.inf) < 3 * set_point_s:
+                found.append(
+                    f'"{step.text}" is short for a bench that takes {set_point_s:g} s to change its current; '
+                    "the pulse will be late, and not of this length"
+                )
             if step.table:
                 spacing_s = step.table.period_s / len(step.table.times_s)
-                slowest_s = max(period_s, *(each.power.set_point_s for each in self._instruments.power))
+                slowest_s = max(period_s, set_point_s)
                 if spacing_s * ROUNDING < slowest_s:
                     found.append(
                         f'"{step.text}" has a point every {spacing_s:.3g} s, but at this rate and on this '
@@ -127,6 +134,14 @@ class Capability:
             yield f"charges at {highest_a:.3g} A, above this bench's rating of {self._rated_charge_a:.3g} A"
         elif step.table and self._longest_pulse_s(step) > LONGEST_PULSE_S:
             yield f"charges above {limits.max_charge_current_a:g} A for over {LONGEST_PULSE_S:g} s on end"
+
+    def _resolution_problems(self, step: Step) -> Iterator[str]:
+        instruments = self._instruments
+        instrument = instruments.source if step.value > 0 else instruments.load or instruments.source
+        if instrument and step.mode == "current" and not step.table:
+            resolution_a = instrument.power.ratings.current_resolution_a
+            if abs(math.remainder(step.value, resolution_a)) > COARSEST_SHARE * abs(step.value):
+                yield f"is too small for {instrument.label}, whose steps are {1000 * resolution_a:g} mA"
 
     def _longest_pulse_s(self, step: Step) -> float:
         assert step.table

@@ -1,6 +1,6 @@
 """The checks on every sample. They look at measured values only, never at the estimate."""
 
-from bench.control.channel import IDLE, Measurement
+from bench.control.channel import IDLE, Measurement, SetPoint
 from bench.control.station import REST, Observation, Station
 from bench.errors import Trip
 from bench.safety.capability import LONGEST_PULSE_S
@@ -12,8 +12,9 @@ DEEP_DISCHARGE_MARGIN_V = 0.1
 COLLAPSE_MARGIN_V = 0.8
 CURRENT_MARGIN_SHARE, CURRENT_MARGIN_A = 0.05, 0.05
 AGREEMENT_V, GROSS_DISAGREEMENT_V = 0.1, 0.8
-TWO_WIRE_LEADS_OHM = 0.08
+TWO_WIRE_LEADS_OHM = 0.15  # ordinary test leads have been measured at 0.08
 AT_BOUND_V = 0.05
+WORST_RESISTANCE_FACTOR, FASTEST_FALL_V = 8, 0.35  # of a cell that is nearly empty, within a sample
 MOST_THROUGHPUT = 1.25  # of the rated capacity, in one direction
 # Opposite charge empties a throughput count a little faster, so offsets do not add up over weeks.
 THROUGHPUT_LEAK = 1.1
@@ -36,6 +37,14 @@ class Guard:
         self._most_charge_a = _with_margin(limits.max_charge_current_a)
         self._most_pulse_a = _with_margin(limits.max_pulse_charge_current_a)
         drivers = [channel.instrument.power for channel in station.power]
+        self._margins_a = [
+            min(
+                CURRENT_MARGIN_A,
+                0.001 * max(rated.max_charge_a, rated.max_discharge_a) + 5 * rated.current_resolution_a,
+            )
+            for rated in (driver.ratings for driver in drivers)
+        ]
+        self._worst_ohm = WORST_RESISTANCE_FACTOR * cell.resistance_ohm
         self._leads_ohm = 0.0 if all(driver.four_wire for driver in drivers) else TWO_WIRE_LEADS_OHM
         resolution_v = station.voltmeter.instrument.power.ratings.voltage_resolution_v
         self._voltmeter_is_fine = resolution_v <= FINE_VOLTMETER_V
@@ -44,7 +53,7 @@ class Guard:
         self._streaks: dict[str, tuple[int, float]] = {}
         self._last: Observation | None = None
         self._charged_as = self._discharged_as = 0.0
-        self._moved_at_as = 0.0
+        self._moved_at_as = self._pulsed_as = 0.0
 
     def check(self, seen: Observation) -> None:
         self.is_suspicious = False
@@ -63,6 +72,8 @@ class Guard:
         self._check_voltage(seen)
         self._check_frozen(seen, last)
         self._check_throughput(seen.charge_as - last.charge_as)
+        if self._pulsed_as or seen.current_a > self._most_charge_a:
+            self._check_pulses(seen.charge_as - last.charge_as, seen.time_s - last.time_s)
 
     def check_discharge_limit(self, seen: Observation, reached_v: float) -> None:
         """For a sample in a discharge whose own end, if it has one, is not met."""
@@ -117,7 +128,9 @@ class Guard:
             self._check_open_circuit(index, now, before)
         elif self._streaks:
             self._clear(OPEN_CIRCUIT[index])
-        allowance_a = CURRENT_MARGIN_A + CURRENT_MARGIN_SHARE * abs(wanted_a)
+        if now.regulation is Regulation.CUT_OFF and before.regulation is not Regulation.CUT_OFF:
+            self._check_cut_off(index, now.set_point, before)
+        allowance_a = self._margins_a[index] + CURRENT_MARGIN_SHARE * abs(wanted_a)
         is_following = abs(now.current_a - wanted_a) <= allowance_a
         if not is_following and abs(now.current_a) <= abs(wanted_a) + allowance_a:
             is_following = is_at_bound or now.regulation is Regulation.CUT_OFF
@@ -127,6 +140,16 @@ class Guard:
             label = self._station.power[index].instrument.label
             raise Trip(
                 "not-following", f"{label} is set to {wanted_a:+.3f} A but measures {now.current_a:+.3f} A"
+            )
+
+    def _check_cut_off(self, index: int, set_point: SetPoint, before: Measurement) -> None:
+        """A load that went off has seen the floor only if the cell could have been there."""
+        more_a = max(0.0, before.current_a - set_point.current_a)
+        lowest_v = before.voltage_v - more_a * (self._worst_ohm + self._leads_ohm) - FASTEST_FALL_V
+        if lowest_v > set_point.voltage_v:
+            label = self._station.power[index].instrument.label
+            raise Trip(
+                "instrument", f"{label} went off with the cell at {before.voltage_v:.3f} V, far from its end"
             )
 
     def _check_open_circuit(self, index: int, now: Measurement, before: Measurement) -> None:
@@ -183,6 +206,18 @@ class Guard:
     def _own_current_moved(self, seen: Observation, last: Observation) -> bool:
         index = self._station.power.index(self._station.voltmeter)
         return abs(seen.measurements[index].current_a - last.measurements[index].current_a) > 0.003
+
+    def _check_pulses(self, passed_as: float, passed_s: float) -> None:
+        """Charge above the continuous limit adds up to one full pulse at most, however it is chopped."""
+        self._pulsed_as = max(0.0, self._pulsed_as + passed_as - self._most_charge_a * passed_s)
+        if (
+            self._pulsed_as
+            > (self._most_pulse_a - self._most_charge_a) * LONGEST_PULSE_S + self._most_pulse_a
+        ):
+            limit_a = self._limits.max_charge_current_a
+            raise Trip(
+                "over-current", f"the charge pulses leave too little rest for a limit of {limit_a:g} A"
+            )
 
     def _check_throughput(self, passed_as: float) -> None:
         if passed_as > 0:

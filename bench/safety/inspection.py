@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from bench.control.clock import RealClock, VirtualClock
@@ -10,8 +10,10 @@ from bench.control.plan import Plan
 from bench.errors import InputError
 from bench.safety import preflight
 from bench.safety.capability import Capability
+from bench.safety.shutdown import STILL_FLOWING_A
 from bench.setup.instruments import Instrument, Instruments
 from bench.setup.simulation import Simulation, connect_in_process
+from drivers.errors import DeviceError
 from drivers.sim.bench import DEFAULT_INSTRUMENTS, KINDS
 
 
@@ -67,18 +69,34 @@ def _inspect_power(
     say(f"{'':12} rated {ratings.max_charge_a:g} A in, {ratings.max_discharge_a:g} A out")
     with instrument.refusing_on_error():
         if not driver.is_off():
-            found.warnings.append(f"{instrument.label} is not safely off; `cellbench off` sees to that")
+            _inspect_live_output(instrument, plan, found)
         started_s = time.perf_counter()
         driver.identify()
         identify_s = time.perf_counter() - started_s
     if not driver.reads_while_off:
         say(f"{'':12} identifies itself in {1000 * identify_s:.1f} ms; it sees the cell only while on")
+        if is_voltmeter and not isinstance(plan.bench, Simulation):  # a reading takes at least as long
+            found.warnings += preflight.require_rate(instrument, identify_s / 2, plan.settings.period_s)
         return
     survey = preflight.survey(instrument, RealClock())
     say(f"{'':12} {survey.voltage_v:.3f} V; {1000 * survey.reading_s:.1f} ms per reading")
     preflight.require_sound_cell(survey.voltage_v, plan.cell.limits, instrument)
     if is_voltmeter:
         found.warnings += preflight.require_rate(instrument, survey.reading_s, plan.settings.period_s)
+
+
+def _inspect_live_output(instrument: Instrument, plan: Plan, found: Inspection) -> None:
+    current_a = 0.0
+    with suppress(DeviceError):  # an SMU that is off, but in the off state that drains a cell
+        current_a = instrument.power.read().current_a
+    if abs(current_a) > STILL_FLOWING_A:
+        found.refusals.append(
+            f"{instrument.label} IS DRIVING {current_a:+.3f} A UNWATCHED; run `cellbench off` now"
+        )
+    elif not isinstance(plan.bench, Simulation):
+        found.warnings.append(
+            f"{instrument.label} is on, or in an off state that drains a cell; run `cellbench off`"
+        )
 
 
 def _emulator_name(instrument: Instrument) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from bench.control.clock import Clock
 from bench.errors import InputError, Trip
 from bench.safety.guards import AGREEMENT_V, DEEP_DISCHARGE_MARGIN_V, VOLTAGE_MARGIN_V
+from bench.safety.shutdown import STILL_FLOWING_A
 from bench.safety.temperature import charge_refusal, check_temperature, may_charge_at
 from bench.setup.instruments import Instrument, Instruments
 from drivers.errors import ReadingError
@@ -24,6 +25,7 @@ class Survey:
     """One instrument's view of the cell at rest."""
 
     voltage_v: float
+    current_a: float
     reading_s: float
 
 
@@ -43,7 +45,8 @@ def survey(instrument: Instrument, clock: Clock) -> Survey:
         each.regulation is Regulation.VOLTAGE for each in readings
     )
     voltage_v = 0.0 if is_alone else statistics.median(reading.voltage_v for reading in readings)
-    return Survey(voltage_v, statistics.median(durations_s))
+    current_a = statistics.median(reading.current_a for reading in readings)
+    return Survey(voltage_v, current_a, statistics.median(durations_s))
 
 
 def read_temperature_degc(instruments: Instruments) -> float:
@@ -110,6 +113,10 @@ def bring_up(instruments: Instruments, envelope: Envelope, limits: Limits, clock
                 driver.switch_on()
         surveys[instrument.place] = survey(instrument, clock)
         require_sound_cell(surveys[instrument.place].voltage_v, limits, instrument)
+        if driver.reads_while_off:
+            instrument.current_offset_a = offset_a = surveys[instrument.place].current_a
+            if abs(offset_a) > STILL_FLOWING_A:
+                raise InputError(f"{instrument.label} measures {offset_a:+.3f} A while it is off")
     voltages_v = [each.voltage_v for each in surveys.values()]
     if max(voltages_v) - min(voltages_v) > AGREEMENT_V:
         readings = " and ".join(
@@ -131,6 +138,12 @@ def bench_warnings(instruments: Instruments) -> list[str]:
             "no four-wire voltmeter: each 10 mOhm of lead adds 10 mV per ampere to the voltage, "
             "so steps end early and the SOC estimate is biased under load"
         )
+    else:
+        found += [
+            f"{instrument.label} senses on two wires, so it meets its voltage limit before the cell does"
+            for instrument in instruments.power
+            if not (instrument.power.four_wire or instrument.power.unattended_risk)
+        ]
     if not instruments.thermometer:
         found.append("no temperature probe: no temperature limit is checked, and the estimator assumes 25 °C")
     for instrument in instruments.power:

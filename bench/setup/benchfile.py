@@ -14,6 +14,7 @@ from drivers.registry import find_driver
 FORMAT_VERSION = 1
 MAX_RATE_HZ = 500
 ROLES_BY_PLACE = {"source": ("smu", "supply"), "load": ("load",), "thermometer": ("thermometer",)}
+NOT_ABOUT_POWER = ("thermometer", "safety", "notify", "rate_hz")
 Rate = Annotated[float, Field(ge=0.001, le=MAX_RATE_HZ)]
 Command = str | Annotated[list[str], Field(min_length=1)]
 
@@ -58,6 +59,7 @@ class InstrumentEntry(Table):
 class SafetySettings(Table):
     link_grace_s: float = Field(default=10, ge=0, le=60)
     max_temperature_rise_k_per_min: float = Field(default=15, gt=0)
+    check_frozen_probe: bool = True
     off_retry_s: float = Field(default=86_400, ge=0)
 
 
@@ -122,9 +124,13 @@ def _require_shareable(sharing: str, first: Connection, second: Connection) -> N
         )
 
 
-def load_bench(path: str | Path) -> BenchFile:
+def load_bench(path: str | Path, power_only: bool = False) -> BenchFile:
+    """With `power_only`, a mistake outside [source] and [load] does not matter."""
     path = Path(path)
-    bench = validate(BenchFile, read_toml(path), str(path))
+    tables = read_toml(path)
+    if power_only:
+        tables = {key: value for key, value in tables.items() if key.lower() not in NOT_ABOUT_POWER}
+    bench = validate(BenchFile, tables, str(path))
     if any(":" in entry.driver for entry in bench.entries().values()):
         folder = (path.parent / (bench.driver_folder or "")).resolve()
         bench = bench.model_copy(update={"driver_folder": str(folder)})

@@ -22,8 +22,10 @@ class Instrument:
         self.identity: Identity | None = None
         self.lock = threading.Lock()
         """Held by whoever talks to it."""
+        self.current_offset_a = 0.0
+        """What it reads while off."""
         self.is_retired = False
-        """Once set, nothing but switching off may use it."""
+        """While set, nothing but switching off may use it."""
 
     @property
     def label(self) -> str:

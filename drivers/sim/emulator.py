@@ -100,6 +100,7 @@ class Emulator(ABC):
 class PowerEmulator(Emulator):
     noise_v: ClassVar[float] = 0.0004  # ASSUMED, as is all sensor noise
     noise_a: ClassVar[float] = 0.0004
+    offset_a: ClassVar[float] = 0.0
 
     def __init__(self, rig: Rig) -> None:
         self.terminal = Terminal()
@@ -159,8 +160,8 @@ class PowerEmulator(Emulator):
         current_a = self.terminal.current_a
         if current_a > 0.002 or current_a < -0.002:
             current_a += self.noise_a * next(self.rig.noise)
-        self._last_a = current_a
-        return current_a
+        self._last_a = current_a + self.offset_a
+        return self._last_a
 
 
 def to_counts(value: float, counts_per_unit: float, bits: int) -> int:

@@ -34,6 +34,7 @@ class Keithley2460Emulator(ScpiEmulator):
         "OUTP:VOLT:SMOD": OFF_STATES,
         "ROUT:TERM": {"FRON": "FRON", "REAR": "REAR"},
         "SENS:FUNC": {"VOLT": '"VOLT:DC"', "CURR": '"CURR:DC"'},
+        "SENS:CURR:UNIT": {"AMP": "AMP"},
         "SOUR:FUNC": {"VOLT": "VOLT", "CURR": "CURR"},
     }
     # ASSUMED, but for the off states and the two limits.
@@ -43,6 +44,10 @@ class Keithley2460Emulator(ScpiEmulator):
         "ROUT:TERM": "FRON",
         "SENS:FUNC": "CURR",
         "SOUR:FUNC": "VOLT",
+        "SENS:CURR:UNIT": "AMP",
+        "SENS:CURR:REL:STAT": False,  # kept, like the next two, but without effect here
+        "SENS:CURR:AVER": False,
+        "SENS:COUNT": 1.0,
         "SOUR:CURR:VLIM": 7.35,
         "SOUR:VOLT:ILIM": 105e-6,
         "SOUR:CURR:RANG": 1e-6,

@@ -15,6 +15,7 @@ class RigolDl3000Emulator(ScpiEmulator):
 
     name = "rigol-dl3000"
     place = "load"
+    offset_a = -0.0015  # ASSUMED
     optional_root = "SOUR:"
     switch_header = "INP:STAT"
     number_format = ".6f"

@@ -15,6 +15,7 @@ class SiglentSdl1000xEmulator(ScpiEmulator):
     name = "siglent-sdl1000x"
     place = "load"
     takes_one_client = True
+    offset_a = -0.003  # ASSUMED
     optional_root = "SOUR:"
     switch_header = "INP"
     number_format = ".3f"

@@ -74,6 +74,18 @@ def test_check_only_reads_and_says_what_the_bench_cannot_do(command, emulated_be
     assert all(b"?" in message for message in messages)
 
 
+def test_check_cries_out_at_a_live_output_and_off_ends_it_despite_a_bad_thermometer(command, emulated_bench):
+    emulation = emulated_bench(sim_soc=0.5)
+    for line in (b":SOUR:VOLT 4.2", b":SOUR:VOLT:ILIM 2", b":SENS:CURR:RSEN ON", b":OUTP ON"):
+        emulation.bench.emulators["source"].handle(line)
+    code, output = command("check", "--bench", emulation.bench_file)
+    assert code == 2
+    assert "IS DRIVING +2.000 A" in output
+    emulation.bench_file.write_text(emulation.bench_file.read_text().replace("r4dcb08", "r4dcb99"))
+    assert command("off", "--bench", emulation.bench_file)[0] == 0
+    assert emulation.bench.rig.current_a == 0
+
+
 def test_pause_continue_and_stop_reach_a_run(command, start_cellbench, tmp_path):
     out = tmp_path / "run"
     process = start_cellbench("run", "1c", "--speed", 5, "--out", out)

@@ -137,6 +137,12 @@ def test_after_a_kill_the_count_matches_the_emulators(kills_watchdog_too, emulat
         process.kill()
         wait_until(lambda: run_record(out)["status"] == "crashed")
     process.wait()
+    if kills_watchdog_too:  # a resume that is refused must still switch off, and lose nothing
+        moved = (emulator / "thermometer.tty").rename(emulator / "unplugged")
+        with pytest.raises(cellbench.InputError, match="the thermometer"):
+            resume(out)
+        wait_until(lambda: true_current_a(emulator) == 0)
+        moved.rename(emulator / "thermometer.tty")
     record = resume(out)
     assert record["status"] == "finished", record["reason"]
     assert any("still driving" in warning for warning in record["warnings"]) is kills_watchdog_too

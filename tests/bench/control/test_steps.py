@@ -89,6 +89,44 @@ def test_a_step_ends_where_it_says(step, column, expected, samples_of):
     assert samples_of(step)[column].iloc[-1] == expected
 
 
+@pytest.mark.parametrize("instruments", [None, ["riden-rd60xx", "siglent-sdl1000x"]])
+@pytest.mark.parametrize(
+    "step", ["Discharge at 5 A to 4.0 V until 50 mA", "Charge at 1C to 3.5 V until 50 mA"]
+)
+def test_a_cccv_step_never_runs_backwards(step, instruments, samples_of):
+    samples = samples_of([step, "Rest for 5 s"], instruments=instruments)
+    assert step in messages(samples, "skip")[0]
+    assert samples[CURRENT].abs().max() < 0.002
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ambient_degc": -5},
+        {"instruments": ["riden-rd60xx", "siglent-sdl1000x"]},
+        {"instruments": ["siglent-sdl1000x"], "ambient_degc": -18},
+        {"instruments": ["siglent-sdl1000x"], "faults": ["disconnect@250+3"]},
+    ],
+)
+@pytest.mark.parametrize(("rate", "voltage_v", "sim_soc"), [("C/15", 3.5, 0.3), ("1C", 2.6, 0.15)])
+def test_a_hold_after_a_discharge_goes_on_until_it_has_tapered(rate, voltage_v, sim_soc, options, samples_of):
+    steps = [f"Discharge at {rate} until {voltage_v} V", f"Hold at {voltage_v} V until 50 mA"]
+    samples = samples_of(steps, sim_soc=sim_soc + 0.15 * ("ambient_degc" in options), **options)
+    assert samples["Step Type"].iloc[-1] == "CV_DCH"
+    assert samples[CURRENT].max() < 2.9
+    assert samples[VOLTAGE].iloc[-1] == pytest.approx(voltage_v, abs=0.006)
+    assert samples[CURRENT].iloc[-1] == pytest.approx(-0.05, abs=0.02)
+
+
+def test_a_rest_may_follow_a_hold_whose_current_has_died_away(samples_of):
+    samples = samples_of(["Hold at 4.2 V for 3 h (1 h period)", "Rest for 1 min"], sim_soc=0.97)
+    assert samples[CURRENT].iloc[-1] == pytest.approx(0, abs=1e-3)
+
+
+def test_a_loads_offset_is_not_counted_as_cell_current(samples_of):
+    assert samples_of("Rest for 10 min")[NET_AH].iloc[-1] == pytest.approx(0, abs=1e-5)
+
+
 def test_regeneration_is_held_at_the_ceiling_and_recorded(samples_of):
     samples = samples_of("Run UDDS for 200 s", sim_soc=1.0)
     assert samples[VOLTAGE].max() == pytest.approx(4.2, abs=0.001)

@@ -40,6 +40,8 @@ def at(time_s, action):
         (CHARGE, "probe-lost", None, "probe", 15),
         (CHARGE, "frozen:source", SMU, "frozen", 21),
         (DISCHARGE, "frozen:load", ["kunkin-kp184"], "frozen", 115),
+        ("Discharge at 2C for 10 min", "frozen:thermometer", None, "frozen", 250),
+        ("Discharge at 1C until 2.5 V", "cell-absent", ["keithley-2460", "maynuo-m97"], "instrument", 1.1),
         (CHARGE, "overflow:source", None, "reading", 13),
         (CHARGE, "power-cycle:source", None, "instrument", 3),
         (DISCHARGE, "power-cycle:load", None, "instrument", 3),
@@ -69,6 +71,13 @@ def test_a_fault_trips_the_run(step, fault, instruments, cause, by_s, tmp_path):
             ["Charge at 3 A for 2 s", "Rest for 9 s"],
             {"sim_soc": 0.5, "faults": ["stuck@1+9"]},
             "not-following",
+        ),
+        (["Charge at 6 A for 25 s", "Rest for 2 s"] * 3, {"sim_soc": 0.3}, "over-current"),
+        (["Rest for 5 s", "Discharge at 50 mA for 1 min"], {"faults": ["stuck:load@1+9"]}, "not-following"),
+        (
+            ["Discharge at 1C for 5 s", "Hold at 4.1 V until 50 mA"],
+            {"sim_soc": 0.5, "instruments": ["maynuo-m97"]},
+            "protocol",
         ),
         (["Charge at 1C until 99 degC"], {"sim_soc": 0.95}, "step-time"),
     ],
@@ -106,6 +115,22 @@ def test_meddling_trips_the_run(meddling, cause, tmp_path):
     record = session.start(tmp_path)
     assert (record["cause"], record["outputs_off"]) == (cause, True), record["reason"]
     assert record["summary"]["duration_s"] < 26
+
+
+def test_measured_charge_trips_a_cold_cell_whatever_the_step(tmp_path, monkeypatch):
+    monkeypatch.setattr("bench.control.hold.Hold.is_passed", lambda *_: False)  # the first line of defence
+    steps = ["Discharge at 1 A for 5 s", "Hold at 3.5 V for 5 min"]
+    session = simulated_session(steps, at(10, lambda: set_soc(session, 0.15)), sim_soc=0.5, ambient_degc=-10)
+    record = session.start(tmp_path)
+    assert (record["cause"], record["summary"]["duration_s"]) == ("under-temperature", 13)
+
+
+def test_a_step_that_lost_its_current_to_a_link_fault_is_named(simulated_bench):
+    result = simulated_bench.run(
+        ["Rest for 10 s", "Discharge at 1C for 8 s", "Rest for 9 s"], faults=["disconnect:load@11+5"]
+    )
+    assert result.status == "finished"
+    assert "out of reach during step 2," in result.warnings[-1]
 
 
 def test_a_cell_that_never_fills_trips_on_throughput(tmp_path):

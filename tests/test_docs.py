@@ -1,0 +1,102 @@
+"""The docs' examples run, their links lead somewhere, and their references are complete."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import typer
+
+import cellbench
+from bench.cli.main import app
+from bench.files import load_cell, load_protocol
+from bench.runs.samples import FORMATS
+from bench.setup.benchfile import load_bench
+from drivers.sim.faults import DEFAULT_DURATIONS_S
+
+ROOT = Path(__file__).parent.parent
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def text_of(page):
+    return (DOCS / page).read_text(encoding="utf-8")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", text_of(page), re.S | re.M)
+
+
+def test_the_api_examples(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    *examples, _ = blocks("api.md", "python")
+    exec("\n".join(examples), {})
+    assert (tmp_path / "logs" / "first" / "report.html").exists()
+
+
+def test_the_fixture_examples_in_a_project_of_their_own(tmp_path):
+    (tmp_path / "test_mine.py").write_text(blocks("api.md", "python")[-1])
+    done = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "2 passed" in done.stdout, done.stdout
+
+
+@pytest.mark.parametrize("name", ["my_load:MyLoad", "acme-load"])
+def test_the_example_driver_plugs_in_by_path_or_entry_point(name, emulated_bench, tmp_path, monkeypatch):
+    (tmp_path / "my_load.py").write_text(blocks("adding-an-instrument.md", "python")[0])
+    monkeypatch.setattr(sys, "path", sys.path[:])
+    if ":" not in name:
+        (metadata := tmp_path / "acme-1.dist-info").mkdir()
+        (metadata / "METADATA").write_text("Name: acme\nVersion: 1\n")
+        (metadata / "entry_points.txt").write_text("[cellbench.drivers]\nacme-load = my_load:MyLoad\n")
+        sys.path.append(str(tmp_path))
+    built_in = emulated_bench(instruments=["siglent-sdl1000x"]).bench_file.read_text()
+    (tmp_path / "bench.toml").write_text(built_in.replace("siglent-sdl1000x", name))
+    result = cellbench.run(
+        "Discharge at 2 A for 2 s", bench=tmp_path / "bench.toml", out=tmp_path / "run", report=False
+    )
+    assert (result.status, result.outputs_off) == ("finished", True), result.reason
+    assert result.summary["discharged_ah"] == pytest.approx(4 / 3600, rel=0.2)
+
+
+def test_the_example_files_load(tmp_path, monkeypatch):
+    monkeypatch.setattr("socket.gethostbyname", lambda host: host)  # their hosts are not to be looked up
+    (tmp_path / "bench.toml").write_text(blocks("instruments.md", "toml")[0])
+    for path in (tmp_path / "bench.toml", *(DOCS / "benches").iterdir()):
+        assert load_bench(path).entries()
+    (tmp_path / "my-test.toml").write_text(blocks("tutorial.md", "toml")[0])
+    assert load_protocol(tmp_path / "my-test.toml", load_cell("ncr18650pf")).step_total == 4
+
+
+def test_every_command_flag_column_and_fault_is_described():
+    commands = typer.main.get_command(app).commands
+    flags = {
+        flag
+        for command in commands.values()
+        for each in command.params
+        for flag in each.opts
+        if flag[:2] == "--"
+    }
+    for page, names in (
+        ("commands.md", [*commands, *flags]),
+        ("files.md", [*FORMATS, *cellbench.Sample._fields]),
+        ("simulation.md", DEFAULT_DURATIONS_S),
+    ):
+        code = " ".join(re.findall(r"`([^`\n]+)`", text_of(page)))
+        assert [name for name in names if name not in code] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#\s]*)(?:#([^)]+))?\)", page.read_text(encoding="utf-8")
+    ):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings
+            ]

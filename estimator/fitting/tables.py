@@ -34,7 +34,7 @@ def bends(knots: Array) -> Array:
 
 def soc_knots(lowest_soc: float, depths: Iterable[float]) -> Array:
     """Knots from full (depth 0) to the lowest SOC recorded (depth 1), rising."""
-    return np.round(1 - (1 - lowest_soc) * np.array(sorted(depths, reverse=True)), 4)
+    return np.array([round(1 - (1 - lowest_soc) * depth, 4) for depth in sorted(depths, reverse=True)])
 
 
 def rounded(values: Iterable[float], decimals: int) -> tuple[float, ...]:

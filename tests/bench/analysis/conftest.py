@@ -1,0 +1,12 @@
+import pytest
+from typer.testing import CliRunner
+
+from bench.cli.main import app
+
+
+@pytest.fixture
+def command():
+    """Runs a command in this process. A refusal arrives as InputError."""
+    return lambda *arguments: (
+        CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False).output
+    )

@@ -1,0 +1,57 @@
+"""Logs of the simulated cell, with their true SOC."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bench.files import load_cell
+from drivers.sim.cell import SimulatedCell
+
+CELL = load_cell("ncr18650pf")
+TO_THE_END = math.inf
+CYCLE = [(0, 600), (-2.9, TO_THE_END), (0, 600), (2.9, TO_THE_END)]
+
+
+class Log(NamedTuple):
+    time_s: np.ndarray
+    voltage_v: np.ndarray
+    current_a: np.ndarray
+    temperature_degc: np.ndarray
+    soc: np.ndarray
+
+    @property
+    def samples(self):
+        return self[:4]
+
+    def rows(self, which):
+        return Log(*(column[which].copy() for column in self))
+
+
+def driving(seconds, seed=0):
+    """Steps of five seconds, averaging 1 A of discharge."""
+    return [(current_a, 5) for current_a in np.random.default_rng(seed).uniform(-4, 2, seconds // 5)]
+
+
+def simulate(steps, *, soc=1.0, capacity_ah=2.9, dt_s=1.0):
+    """Steps are (amperes, seconds). A discharge ends at 2.5 V; a charge holds 4.2 V down to 50 mA."""
+    cell = SimulatedCell(CELL.circuit.model_dump(), capacity_ah, soc)
+    rows = []
+    for wanted_a, duration_s in steps:
+        start = len(rows)
+        while (len(rows) - start) * dt_s < duration_s:
+            emf_v, resistance_ohm = cell.outlook(dt_s)
+            current_a = min(wanted_a, (4.2 - emf_v) / resistance_ohm) if wanted_a > 0 else wanted_a
+            cell.advance(dt_s, current_a)
+            emf_v, resistance_ohm = cell.outlook(0)
+            voltage_v = emf_v + resistance_ohm * current_a
+            rows.append((len(rows) * dt_s, voltage_v, current_a, cell.temperature_degc, cell.soc))
+            if voltage_v < 2.5 or (wanted_a > 0 and current_a < 0.05):
+                break
+    log = Log(*np.array(rows).T.copy())
+    log.voltage_v[:] += np.random.default_rng(0).normal(0, 5e-4, len(rows))
+    return log
+
+
+def rmse_points(estimates, log):
+    return 100 * np.sqrt(np.mean((estimates[:, 0] - log.soc) ** 2))

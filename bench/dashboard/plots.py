@@ -29,7 +29,7 @@ class Plots:
         try:
             window = read_window(self._index, column_count, self._watch.breaks_s(), **span_s)
             cycles = cycle_charts(read_cycles(self._watch.folder.cycles))
-            answer: dict[str, Any] = plain(timeline(window) | {"cycles": cycles})
+            answer: dict[str, Any] = plain(timeline(window, self._watch.has_dead_zone()) | {"cycles": cycles})
         finally:
             self._is_idle.set()
         if not (self._indexer and self._indexer.is_alive()):

@@ -19,7 +19,7 @@ from bench.series.channels import CHANNELS, TIME
 from bench.series.charts import plain
 from bench.series.events import EventLog
 from bench.series.logfile import LogFile
-from bench.series.outcome import Outcome, bench_kind, last_sample, outcome_of
+from bench.series.outcome import Outcome, bench_kind, has_dead_zone, last_sample, outcome_of
 from profiles.errors import ProtocolError
 from profiles.protocol import Protocol
 
@@ -61,6 +61,11 @@ class Watch:
             self._events.catch_up()
             return self._events.breaks_s
 
+    def has_dead_zone(self) -> bool:
+        with self._lock, suppress(InputError, KeyError, TypeError):
+            return has_dead_zone(self._current_record())
+        return False
+
     def _status(self, is_detailed: bool) -> Status:
         folder = self.folder
         was_alive = folder.is_alive()  # before the record too, or a run that just ended would flash as dead
@@ -84,6 +89,7 @@ class Watch:
         if outcome.state == "running":
             outcome = self._while_alive(sample, progress)
         status |= asdict(outcome) | {
+            "has_dead_zone": has_dead_zone(record),
             "is_paused": progress.is_paused,
             "elapsed": clock_time(sample.time_s) if sample else "",
             "sample": sample._asdict() if sample else None,

@@ -13,7 +13,7 @@ from bench.report.markup import Markup, card, facts, joined, note, section, tag
 from bench.runs.folder import Record
 from bench.series.charts import plain
 from bench.series.cycles import CYCLE, DURATION
-from bench.series.outcome import bench_kind
+from bench.series.outcome import bench_kind, has_dead_zone
 from bench.series.timeline import thinning_note, timeline
 
 MOST_CYCLE_ROWS = 1000
@@ -33,7 +33,9 @@ CYCLE_COLUMNS = (  # heading, label in cycles.csv, scale, decimals
 
 def report_page(contents: Contents, plot_png: bytes) -> str:
     record = contents.record
-    charts = plain({"timeline": timeline(contents.window), "cycles": contents.cycle_charts})
+    charts = plain(
+        {"timeline": timeline(contents.window, has_dead_zone(record)), "cycles": contents.cycle_charts}
+    )
     body = tag(
         "main",
         _heading(contents),

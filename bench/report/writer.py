@@ -9,7 +9,7 @@ from bench.errors import InputError
 from bench.report.contents import Contents, read_contents
 from bench.report.page import report_page
 from bench.runs.folder import RunFolder
-from bench.series.outcome import bench_kind, damaged
+from bench.series.outcome import bench_kind, damaged, has_dead_zone
 from bench.series.timeline import time_charts
 
 REPORT_NAME, PLOT_NAME, FIGURES_NAME = "report.html", "plot.png", "figures"
@@ -25,7 +25,7 @@ def write_report(folder: RunFolder, figure_format: str | None = None) -> Path:
     with _explained(folder):
         contents = read_contents(folder)
         window, kind = contents.window, bench_kind(contents.record)
-        charts = time_charts(window)
+        charts = time_charts(window, has_dead_zone(contents.record))
         signals = [chart for chart in charts if chart.group == "signals"]
         plot = overview_png(signals, window, *_headings(contents))
         _replace(folder.path / PLOT_NAME, plot)

@@ -36,6 +36,11 @@ def bench_kind(record: Record) -> str:
     return "emulated" if record["bench"].get("emulated") else "real"
 
 
+def has_dead_zone(record: Record) -> bool:
+    """The other estimators log the threshold too, but do not obey it."""
+    return bool(record["settings"]["estimator"] == "sg-dkf")
+
+
 def last_sample(folder: RunFolder) -> Sample | None:
     with LogFile(folder.samples) as log:
         for line in reversed(log.last_lines().splitlines()):

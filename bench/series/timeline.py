@@ -30,7 +30,7 @@ PARAMETERS = (
 )
 
 
-def time_charts(window: Window) -> list[Chart]:
+def time_charts(window: Window, has_dead_zone: bool = True) -> list[Chart]:
     def line(label: str, colour: str, channel: str) -> Line:
         return Line(label, colour, *window.line(channel))
 
@@ -58,8 +58,10 @@ def time_charts(window: Window) -> list[Chart]:
         *_chart("soc", "State of charge", "%", 1, soc, soc_band),
         *_chart("temperature", "Temperature", "°C", 2, [line("Temperature", RED, "temperature_degc")]),
         *(
-            replace(chart, shades=[shade for shade in shades if len(shade.spans)])
-            for chart in _chart("innovation", "Innovation", "mV", 2, innovation, dead_zone)
+            replace(chart, shades=[shade for shade in shades if has_dead_zone and len(shade.spans)])
+            for chart in _chart(
+                "innovation", "Innovation", "mV", 2, innovation, dead_zone if has_dead_zone else None
+            )
         ),
         *_chart("soc-error", "SOC error", "points", 0.5, soc_error, error_band),
     ]
@@ -70,7 +72,7 @@ def time_charts(window: Window) -> list[Chart]:
     return charts
 
 
-def timeline(window: Window) -> dict[str, Any]:
+def timeline(window: Window, has_dead_zone: bool) -> dict[str, Any]:
     """What the pages' `drawTimeline` takes."""
     unit, unit_s = time_unit(window.end_s)
     return {
@@ -80,7 +82,7 @@ def timeline(window: Window) -> dict[str, Any]:
         "unit_s": unit_s,
         "is_preview": window.indexed_share is not None,
         "note": thinning_note(window),
-        "charts": time_charts(window),
+        "charts": time_charts(window, has_dead_zone),
     }
 
 

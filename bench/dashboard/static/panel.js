@@ -31,8 +31,8 @@ function withoutServer(run, reason) {
   return run.has_ended || run.state === "dead" ? run : { ...run, state: "offline", reason };
 }
 
-function readingsOf(sample) {
-  const hasGate = sample.dead_zone_v !== null && sample.dead_zone_v !== undefined;
+function readingsOf({ sample, has_dead_zone }) {
+  const hasGate = has_dead_zone && sample.dead_zone_v !== null;
   const gate = sample.parameter_update ? "dead zone open" : "dead zone shut: frozen";
   const sigma = sample.soc_sigma ?? null;
   const scaled = (value, factor) => (value === null || value === undefined ? null : value * factor);
@@ -137,7 +137,7 @@ class RunPanel {
     const isFresh = isLive && run.state !== "starting";
     const caption = isFresh ? [] : [element("p", "note caption", "Last sample, not the cell's present state")];
     showIfChanged(this.readings, [run.sample, isFresh], () => (
-      run.sample ? [...caption, ...readingsOf(run.sample).map(readingTile)] : []
+      run.sample ? [...caption, ...readingsOf(run).map(readingTile)] : []
     ));
     showIfChanged(this.progress, [run.progress, run.elapsed, run.state], () => progressRows(run));
     const { stop, pause, continue: carryOn } = this.buttons;

@@ -73,6 +73,16 @@ def test_figures_for_papers_have_units_and_say_that_they_are_simulated(tmp_path)
     assert {"Voltage / V", "Test time / s", "simulated"} <= texts
 
 
+@pytest.mark.parametrize(("estimator", "expected"), [("sg-dkf", ["Dead zone", "Frozen"]), ("ekf", [])])
+def test_a_dead_zone_is_drawn_only_for_the_estimator_that_obeys_it(tmp_path, estimator, expected):
+    folder = make_run(tmp_path / "run", (sample_at(row, parameter_update=0) for row in range(5)))
+    record = folder.read_record()
+    record["settings"]["estimator"] = estimator
+    folder.write_record(record)
+    innovation = charts_of(report_page(read_contents(folder), b""))["innovation"]
+    assert [each["label"] for each in innovation["bands"] + innovation["shades"]] == expected
+
+
 def test_a_killed_run_is_summed_up_from_its_log_and_raises_the_alarm(tmp_path):
     folder = make_running(tmp_path / "run", map(sample_at, range(3601)), simulated=False)
     words = words_of(report_page(read_contents(folder), b""))

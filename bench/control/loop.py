@@ -120,7 +120,7 @@ class Loop:
                 extra_s = min(extra_s, sequencer.ends_at_s + self._origin_s)
             if schedule.advance(now_s, extra_s) and now_s - self._missed_reported_s > MISSED_REPORT_PERIOD_S:
                 self._missed_reported_s = now_s
-                self.report("missed", f"the bench fell behind: {schedule.missed} samples missed so far")
+                self.report("missed", f"the bench fell behind; samples missed so far: {schedule.missed}")
 
     def finish(self) -> None:
         """Keep the last sample, also of a thinned log. For after the outputs are off."""

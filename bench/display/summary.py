@@ -38,7 +38,7 @@ def closing(folder: RunFolder, record: Record) -> list[str]:
     names = sorted(
         path.name for path in folder.path.glob("*") if path.name[0] != "." and path != folder.checkpoint
     )
-    rows["files"] = f"{folder.path}: {', '.join(names)}"
+    rows["folder"], rows["files"] = str(folder.path), ", ".join(names)
     if record["status"] != "finished":
         rows["to carry on"] = f'cellbench resume "{folder.path}"'
     lines = [f"{HEADLINES[record['status']]}: {record['reason']}"]

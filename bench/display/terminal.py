@@ -18,6 +18,7 @@ from bench.display.summary import clock_time, opening, printable
 from bench.runs.folder import Record, RunFolder
 from bench.runs.recorder import Event
 from bench.runs.samples import Sample
+from bench.series.outcome import has_dead_zone
 
 REFRESH_S = 0.2
 PLAIN_LINE_PERIOD_S = {"simulated": 0.5, "real": 5.0}
@@ -31,6 +32,7 @@ class Terminal(Listener):
         self._lines: deque[str] = deque(maxlen=MOST_WAITING_LINES)
         self._latest: Callable[[], Sample | None] = lambda: None
         self._step_text = ""
+        self._shows_gate = False
         self._plain_period_s = PLAIN_LINE_PERIOD_S["real"]
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._show, daemon=True)
@@ -42,6 +44,7 @@ class Terminal(Listener):
             from bench.dashboard.launch import dashboard_for
 
             self.say([f"Dashboard: {self._dashboard.enter_context(dashboard_for(folder.path))}"])
+        self._shows_gate = has_dead_zone(record)
         self._latest = latest
         self._plain_period_s = PLAIN_LINE_PERIOD_S["simulated" if record["simulated"] else "real"]
 
@@ -94,7 +97,9 @@ class Terminal(Listener):
                     live.update(self._panel(sample) if sample else "", refresh=True)
                 elif sample and time.monotonic() >= plain_due_s:
                     plain_due_s = time.monotonic() + self._plain_period_s
-                    console.print(f"{_place(sample)}  {_readings(sample)}  {_estimate(sample)}")
+                    console.print(
+                        f"{_place(sample)}  {_readings(sample)}  {_estimate(sample, self._shows_gate)}"
+                    )
                 if is_last_round:
                     return
 
@@ -104,7 +109,10 @@ class Terminal(Listener):
             Text(f"{_place(sample)}  {printable(self._step_text)}", style="bold", no_wrap=True),
             Text(f"{'':11}{_readings(sample)}  {sample.net_capacity_ah:+.4f} Ah"),
             Text.assemble(
-                " " * 11, ("█" * filled, "green"), ("░" * (20 - filled), "dim"), f"  {_estimate(sample)}"
+                " " * 11,
+                ("█" * filled, "green"),
+                ("░" * (20 - filled), "dim"),
+                f"  {_estimate(sample, self._shows_gate)}",
             ),
         )
 
@@ -120,12 +128,8 @@ def _readings(sample: Sample) -> str:
     return f"{sample.voltage_v:.4f} V  {sample.current_a:+.3f} A  {temperature}"
 
 
-def _estimate(sample: Sample) -> str:
+def _estimate(sample: Sample, shows_gate: bool) -> str:
     if math.isnan(sample.soc):
         return "no estimate"
-    gate = (
-        f"  dead zone {'open' if sample.parameter_update else 'shut'}"
-        if math.isfinite(sample.dead_zone_v)
-        else ""
-    )
+    gate = f"  dead zone {'open' if sample.parameter_update else 'shut'}" if shows_gate else ""
     return f"SOC {100 * sample.soc:.1f} % ± {200 * sample.soc_sigma:.1f}{gate}"

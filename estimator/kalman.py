@@ -23,6 +23,7 @@ from estimator.model import (
 
 FILTER = record_type(
     "started",
+    "witnesses",  # voltages that agree with the first start, counted up to two
     "time_s",
     "voltage_v",
     "current_a",

@@ -47,6 +47,7 @@ from estimator.start import (
 )
 
 GAP_S = 300.0
+WIDEST_GATE_V = 0.75
 LONGEST_STEP_S = 1e7
 IMPOSSIBLE_C_RATE = 200.0
 MIN_DEGC, MAX_DEGC = -60.0, 120.0
@@ -128,6 +129,8 @@ def _predict(
 @compiled
 def _is_lost(settings: Record, kalman: Record, dt_s: float, innovation_v: float, ceiling_v: float) -> bool:
     """A voltage that stays outside the gate means that the SOC is wrong, not the samples."""
+    if kalman.witnesses == 1 and abs(innovation_v) > min(max(ceiling_v, 0.2), 0.4):
+        return True  # one of the first two samples is bad, and the next will show which
     counted_s = min(dt_s, settings.reopen_after_s / 3.5)  # so that it takes four samples at least
     if abs(innovation_v) <= ceiling_v:
         kalman.doubt_s -= clip(kalman.doubt_s, -counted_s, counted_s)
@@ -153,8 +156,15 @@ def _default_step(
     else:
         guess, sigma = math.nan, LOST_SOC_SIGMA
         _predict(model, settings, kalman, point, dt_s, current_a)
+        if kalman.witnesses < 2 and not math.isnan(settings.soc0):  # the guess has yet to be judged fairly
+            guess = settings.soc0 if kalman.witnesses else point.state[SOC]
+            sigma = settings.soc0_sigma
     # Even the plain counter needs a voltage to start from, if it is given no guess.
-    listens = not math.isnan(voltage_v) and (settings.uses_voltage > 0 or (fresh and math.isnan(guess)))
+    listens = not math.isnan(voltage_v) and (
+        settings.uses_voltage > 0 or (not kalman.witnesses and math.isnan(guess))
+    )
+
+    fresh = fresh or (listens and not kalman.witnesses)
 
     for _ in range(2):  # the second time only if the filter finds itself lost, and starts again
         if fresh:
@@ -169,7 +179,7 @@ def _default_step(
         skew_v = 0.0 if fresh else 0.3 * settings.resistance_ohm * step_a
         noise = noise_v(model, settings, point) ** 2 + skew_v**2
         sigma_v = math.sqrt(state_variance + parameter_variance + noise)
-        ceiling_v = settings.gate_ceiling_sigmas * sigma_v
+        ceiling_v = min(settings.gate_ceiling_sigmas * sigma_v, WIDEST_GATE_V)
         if fresh or not listens or not _is_lost(settings, kalman, dt_s, innovation_v, ceiling_v):
             break
         fresh = True
@@ -178,8 +188,10 @@ def _default_step(
         noise_time_s = min(settings.noise_time_s, 1 + settings.noise_time_growth * kalman.age_s)
         noise *= max(1.0, noise_time_s / max(dt_s, 1e-4))
     threshold_v = algebra.dead_zone_v(kalman, point, state_variance + noise)
-    kalman.dead_zone_v = clip(threshold_v, settings.gate_floor_sigmas * sigma_v, ceiling_v)
+    kalman.dead_zone_v = min(max(threshold_v, settings.gate_floor_sigmas * sigma_v), ceiling_v)
     kalman.updated = 0.0
+    if listens and kalman.witnesses < 2:
+        kalman.witnesses = 1.0 if fresh else 2.0
     if full or not listens:
         return
     if abs(innovation_v) > ceiling_v:  # the wilder an outlier, the less it counts

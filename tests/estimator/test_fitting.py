@@ -22,9 +22,9 @@ def test_soc_is_counted_from_full(counter):
 
 
 def test_the_counter_bridges_a_gap_and_the_voltage_places_a_fragment():
-    gapped, fragment = LOG.rows(np.r_[:300, 500:700]), LOG.rows(slice(-900, -400))
+    gapped, fragment = LOG.rows(np.r_[:100, 400:700]), LOG.rows(slice(-900, -400))
     _, _, after_gap, placed = place_segments([trace_of(each) for each in (LOG, gapped, fragment)], 2.9)
-    assert after_gap.soc == pytest.approx(LOG.soc[500:700], abs=1e-3)
+    assert after_gap.soc == pytest.approx(LOG.soc[400:700], abs=1e-3)
     assert placed.loose_group is not None
     assert placed.soc == pytest.approx(fragment.soc, abs=0.03)
 

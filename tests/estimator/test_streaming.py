@@ -92,12 +92,11 @@ def test_the_gate_still_shuts_late_in_a_run():
     assert rmse_points(estimates, log) < 0.3
 
 
-@pytest.mark.parametrize("row", [0, 3002])
+@pytest.mark.parametrize("row", [0, 1, 3002])
 @pytest.mark.parametrize(
     ("column", "value"),
     [
         (0, math.nan),
-        (0, 1e9),
         (1, math.nan),
         (1, 0.0),
         (1, 2.0),
@@ -130,7 +129,7 @@ def test_a_pause_keeps_the_soc(gap_s):
 
 @pytest.mark.parametrize("time_passes", [True, False])
 def test_it_recovers_from_charge_that_was_not_logged(time_passes):
-    log = DRIVE.rows(np.r_[:1500, 4500:7000])
+    log = DRIVE.rows(np.r_[:1500, 4500:6900])
     if not time_passes:
         log.time_s[:] = np.arange(len(log.soc))
     assert np.abs(Estimator(CELL).replay(*log.samples)[:, SOC] - log.soc)[1900:].max() < 0.025

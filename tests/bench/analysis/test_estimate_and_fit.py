@@ -78,7 +78,8 @@ def test_fit_makes_a_working_file_for_a_cell_twenty_times_the_size(command, tmp_
         CELL.circuit.thermal_resistance_k_per_w / 20, rel=0.25
     )
     assert "datasheet" in output
-    assert re.search("do not determine.*reaction_activation_k", output)
+    assert "cover only" in output
+    assert re.search("do not determine.*activation_k", output)
     assert (tmp_path / "big.png").stat().st_size
     estimates = Estimator(cell, soc0=0.7).replay(DRIVE.time_s, DRIVE.voltage_v, 20 * DRIVE.current_a)
     assert np.abs(estimates[:, 0] - DRIVE.soc).max() < 0.01

@@ -41,12 +41,12 @@ class DefaultTuning:
     early_empty_drift_per_cycle: float = 0.005
     offset_sigma_c: float = 0.012
     # The likeliest case: the cell and the current sensor are as the cell file says.
-    nominal_cell_odds: float = 1.5
+    nominal_cell_odds: float = 3.0
     capacity_gain_odds: float = 7.0  # against: cells lose capacity
-    nominal_offset_odds: float = 20.0
-    nominal_capacity_sigma: float = 0.003
+    nominal_offset_odds: float = 5.0
+    nominal_capacity_sigma: float = 0.002
     nominal_resistance_sigma: float = 0.04
-    nominal_offset_sigma_c: float = 0.0003
+    nominal_offset_sigma_c: float = 0.0002
     # The dead zone lies between these multiples of the innovation's sigma.
     gate_floor_sigmas: float = 1.5
     gate_ceiling_sigmas: float = 4.0

@@ -56,6 +56,13 @@ def other_lines(data: PublicData, cell: Cell, paper_cases: Sequence[Case]) -> It
             f"Capacity after 1C, aged / new: {aged_ah:.3f} / {new_ah:.3f} Ah = {aged_ah / new_ah:.3f} "
             f"(target 0.87 ± 0.04): {_verdict(abs(aged_ah / new_ah - 0.87) <= 0.04)}"
         )
+    for cycle in data.drive_cycles:
+        if cycle.rising:
+            error = validation.charge_error_points(validation.read_from_full(cycle.path, cell), cell)
+            yield (
+                f"{cycle.label} is an aged cell, whose SOC refers to its own capacity and not to the "
+                f"reference's. As charge removed: {error:.2f} points"
+            )
     if udds := validation.room_udds(data):
         recording = validation.read_from_full(udds.path, cell)
         errors_v = (

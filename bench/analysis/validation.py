@@ -130,6 +130,14 @@ def final_capacity_ah(path: Path, cell: Cell) -> float:
     return float(replay(read_recording(path), cell, soc0=1.0).column("capacity_ah")[-1])
 
 
+def charge_error_points(recording: Recording, cell: Cell) -> float:
+    """RMSE of the charge removed, (1 - SOC) * capacity, in points of rated capacity; starting 30 low."""
+    assert recording.reference_soc is not None
+    result = replay(recording, cell, soc0=1 - START_ERROR)
+    removed = (1 - result.column("soc")) * result.column("capacity_ah") / cell.capacity_ah
+    return 100 * rms(removed - (1 - recording.reference_soc))
+
+
 def model_error_v(recording: Recording, cell: Cell, tuning: str = "default") -> float:
     """RMS error of the estimator's model, run open loop along the reference SOC."""
     assert recording.reference_soc is not None

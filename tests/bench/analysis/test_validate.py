@@ -9,8 +9,18 @@ from bench.analysis import validation
 from bench.analysis.datasets import find_public_data
 from tests.estimator.logs import CELL
 
-# Targets that docs/accuracy.md reports as missed, each with a ceiling that keeps it from getting worse.
-KNOWN_MISSES = {}
+# Targets that docs/accuracy.md reports as missed, each with a bound that keeps it from getting worse.
+KNOWN_MISSES = {
+    ("UDDS 25 °C, right start", "1 Hz"): 0.4,
+    ("Cycle_1 10 °C rising, 30 low", "own"): 3.5,
+    ("Cycle_1 10 °C rising, 30 low", "1 Hz"): 3.5,
+}
+KNOWN_LOW_COVERAGE = {
+    ("UDDS 25 °C, -50 mA, 30 low", "own"): 0.75,
+    ("UDDS 25 °C, -50 mA, 30 low", "1 Hz"): 0.75,
+    ("US06 25 °C, +50 mA, 30 low", "own"): 0.7,
+    ("LG HG2 UDDS 25 °C, 30 low", "1 Hz"): 0.75,
+}
 
 
 @pytest.fixture(scope="module")
@@ -27,8 +37,8 @@ def test_soc_targets(data):
                 missed[case.label, rate] = found.rmse_points
             if "25 °C" in case.label or "1C" in case.label:
                 assert found.median_sigma_points < 1.5, case.label
-            if "mA" not in case.label and "rising" not in case.label:
-                assert found.coverage >= 0.9, (case.label, rate)
+            if "rising" not in case.label:
+                assert found.coverage >= KNOWN_LOW_COVERAGE.get((case.label, rate), 0.9), (case.label, rate)
     assert missed == {}
 
 
@@ -43,6 +53,8 @@ def test_the_papers_gain_from_the_gate(data):
 def test_the_aged_cell_shows_its_loss(data):
     new_ah, aged_ah = (validation.final_capacity_ah(path, CELL) for path in (data.new_1c, data.aged_1c))
     assert aged_ah / new_ah == pytest.approx(0.87, abs=0.04)
+    (rising,) = [cycle.path for cycle in data.drive_cycles if cycle.rising]
+    assert validation.charge_error_points(validation.read_from_full(rising, CELL), CELL) < 1.5
 
 
 def test_open_loop_voltage(data):

@@ -94,6 +94,11 @@ def doubts(result: Replay, cell: Cell) -> list[str]:
     found = []
     if result.recording.temperature_degc is None:
         found.append(f"the recording has no cell temperature: {REFERENCE_DEGC:g} degC is assumed")
+    if result.column("soc")[0] > 0.99 and result.column("innovation_v")[0] < -POOR_INNOVATION_V:
+        found.append(
+            "the first voltage is low for a full cell, but the estimate starts from full; "
+            "if the cell was not full, give --soc0"
+        )
     typical_v = float(np.median(np.abs(result.column("innovation_v"))))
     capacity_ratio = result.column("capacity_ah")[-1] / cell.capacity_ah
     if typical_v > POOR_INNOVATION_V or not 0.6 < capacity_ratio < 1.15:

@@ -159,6 +159,8 @@ def _warnings(traces: Sequence[Trace], data: Dataset, fit: ModelFit, error_v: fl
         warnings.append(f"no recording goes below {fit.soc.min():.0%} SOC: the model is a guess below that")
     if data.column(model.CURRENT).max() < 0.02 * data.capacity_ah:
         warnings.append("no recording charges the cell: hysteresis and the charge limits are guesses")
+    if np.count_nonzero(np.abs(np.diff(data.rows[:, model.CURRENT])) > 0.3 * data.capacity_ah) < 10:
+        warnings.append("there are no pulses or drive cycles: under a changing load the model is a guess")
     if fit.undetermined:
         warnings.append(
             "the data do not determine these, so they stay near typical values: "

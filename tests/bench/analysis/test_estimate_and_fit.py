@@ -64,6 +64,15 @@ def test_a_recording_of_another_cell_draws_a_warning(command, tmp_path):
     assert "cellbench fit" in command("estimate", log)
 
 
+def test_a_loaded_start_near_full_draws_a_warning_and_yields_to_a_guess(command, tmp_path):
+    truth = simulate([(-2.9, 100)], soc=0.93)
+    log = saved(tmp_path / "log.csv", truth)
+    assert "give --soc0" in command("estimate", log)
+    guided = estimate_recording(log, soc0=0.93)
+    assert guided.attrs["warnings"] == []
+    assert (abs(guided[SOC] - truth.soc) < 2 * guided[COLUMNS[1]]).all()
+
+
 def test_fit_makes_a_working_file_for_a_cell_twenty_times_the_size(command, tmp_path):
     slow = simulate([(0, 600), (-0.29, TO_THE_END)], dt_s=30.0)
     busy = simulate([*CYCLE, (0, 600), *driving(9000), (-1.0, TO_THE_END)], dt_s=2.5)

@@ -1,23 +1,15 @@
 """Replays a recording through an estimator."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bench.errors import InputError
-from bench.files.cells import load_cell
-from bench.recordings import Recording, read_recording
+from bench.recordings import Recording
 from bench.recordings.recording import BDF_LABELS, Floats
 from estimator.cellfile import Cell
 from estimator.model import REFERENCE_DEGC
 from estimator.streaming import COLUMNS, Estimate, Estimator
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 VOLTAGE_MARGIN_V = 0.3
 POOR_INNOVATION_V = 0.05
@@ -108,26 +100,3 @@ def doubts(result: Replay, cell: Cell) -> list[str]:
             "if this is another type of cell, make its file with `cellbench fit`"
         )
     return found
-
-
-def estimate_recording(
-    recording: Recording | str | Path,
-    cell: Cell | str | Path = "ncr18650pf",
-    estimator: str = "sg-dkf",
-    *,
-    soc0: float | None = None,
-    soc0_sigma: float | None = None,
-    tuning: str = "default",
-    true_soc0: float | None = None,
-) -> pd.DataFrame:
-    """What `cellbench estimate --out` writes, as a DataFrame. Warnings are in `.attrs["warnings"]`."""
-    import pandas as pd
-
-    data = recording if isinstance(recording, Recording) else read_recording(recording)
-    loaded = cell if isinstance(cell, Cell) else load_cell(cell)
-    result = replay(
-        data, loaded, estimator, soc0=soc0, soc0_sigma=soc0_sigma, tuning=tuning, true_soc0=true_soc0
-    )
-    frame = pd.DataFrame(result.table())
-    frame.attrs["warnings"] = [*data.warnings, *doubts(result, loaded)]
-    return frame

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from bench.cli.options import ColumnOption, DecimalOption, SignOption
+from bench.cli.recording_options import ColumnOption, DecimalOption, SignOption
 from bench.errors import InputError
 
 

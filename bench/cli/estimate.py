@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bench.cli.bench_options import CellOption
-from bench.cli.options import ColumnOption, DecimalOption, SignOption
-from estimator.names import ESTIMATORS, TUNINGS
+from bench.cli.estimator_options import EstimatorOption, Soc0Option, Soc0SigmaOption, TuningOption
+from bench.cli.recording_options import ColumnOption, DecimalOption, SignOption
 
 if TYPE_CHECKING:
     from bench.analysis.estimation import Replay
@@ -17,18 +17,10 @@ if TYPE_CHECKING:
 def estimate(
     recording: Annotated[Path, typer.Argument(help="A BDF file, cycler export, .mat file or run folder.")],
     cell: CellOption = "ncr18650pf",
-    soc0: Annotated[
-        float | None,
-        typer.Option(metavar="F", help="The first guess, 0 to 1. Default: from the first voltage."),
-    ] = None,
-    soc0_sigma: Annotated[
-        float | None, typer.Option(metavar="F", help="How sure that guess is. Default: the tuning's.")
-    ] = None,
-    estimator: Annotated[str, typer.Option(metavar="NAME", help=f"{', '.join(ESTIMATORS)}.")] = "sg-dkf",
-    tuning: Annotated[
-        str,
-        typer.Option(metavar="|".join(TUNINGS), help="paper is the published algorithm with no additions."),
-    ] = "default",
+    soc0: Soc0Option = None,
+    soc0_sigma: Soc0SigmaOption = None,
+    estimator: EstimatorOption = "sg-dkf",
+    tuning: TuningOption = "default",
     true_soc0: Annotated[
         float | None, typer.Option(metavar="F", help="Score against the charge counted from this known SOC.")
     ] = None,

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bench.cli.options import ColumnOption, DecimalOption, SignOption
+from bench.cli.recording_options import ColumnOption, DecimalOption, SignOption
 from bench.errors import InputError
 
 if TYPE_CHECKING:

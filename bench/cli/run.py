@@ -18,8 +18,8 @@ from bench.cli.bench_options import (
     SimSocOption,
     simulation_options,
 )
+from bench.cli.estimator_options import EstimatorOption, Soc0Option, Soc0SigmaOption, TuningOption
 from bench.errors import InputError
-from estimator.names import ESTIMATORS, TUNINGS
 
 if TYPE_CHECKING:
     from bench.control.plan import Plan
@@ -40,17 +40,10 @@ def run(
     speed: Annotated[
         str | None, typer.Option(metavar="N|max", help="Simulated seconds per second. Default: max.")
     ] = None,
-    soc0: Annotated[
-        float | None,
-        typer.Option(
-            metavar="F", help="The estimator's first guess, 0 to 1. Default: from the first voltage."
-        ),
-    ] = None,
-    soc0_sigma: Annotated[float | None, typer.Option(metavar="F", help="How unsure that guess is.")] = None,
-    estimator: Annotated[str, typer.Option(metavar="NAME", help=", ".join(ESTIMATORS) + ".")] = "sg-dkf",
-    tuning: Annotated[
-        str, typer.Option(metavar="|".join(TUNINGS), help="The estimator's tuning.")
-    ] = "default",
+    soc0: Soc0Option = None,
+    soc0_sigma: Soc0SigmaOption = None,
+    estimator: EstimatorOption = "sg-dkf",
+    tuning: TuningOption = "default",
     drop_regeneration: DropRegenerationOption = False,
     notify: Annotated[
         str | None, typer.Option(metavar="COMMAND", help="Run this when the test ends, however it ends.")

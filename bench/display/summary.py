@@ -1,7 +1,13 @@
 """The words before and after a run."""
 
 from bench.runs.folder import Record, RunFolder
+from bench.series.outcome import bench_kind
 
+BENCHES = {
+    "simulated": "a SIMULATED bench (no hardware is touched)",
+    "emulated": "an EMULATED bench, in real time",
+    "real": "a REAL bench",
+}
 HEADLINES = {"finished": "Finished", "stopped": "Stopped", "tripped": "TRIPPED", "crashed": "CRASHED"}
 
 
@@ -16,10 +22,7 @@ def clock_time(duration_s: float) -> str:
 
 
 def opening(folder: RunFolder, record: Record) -> list[str]:
-    if record["simulated"]:
-        where = "a SIMULATED bench (no hardware is touched)"
-    else:
-        where = "an EMULATED bench, in real time" if record["bench"]["emulated"] else "a REAL bench"
+    where = BENCHES[bench_kind(record)]
     settings, protocol = record["settings"], record["protocol"]
     return [
         f"{'Resuming' if record['resumes'] else 'Running'} {protocol['name']} on {where}",

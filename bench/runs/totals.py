@@ -76,27 +76,35 @@ class Totals:
         return (CYCLE_ROW % figures).replace("nan", "").replace("-inf", "")
 
     def summary(self) -> dict[str, Any]:
-        if (last := self.last) is None:
+        if self.last is None:
             return {"rows": 0}
-        figures = {
-            "rows": self._rows,
-            "duration_s": last.time_s,
-            "cycles": last.cycle,
-            "steps": last.step,
-            "net_capacity_ah": last.net_capacity_ah,
-            "net_energy_wh": last.net_energy_wh,
-            "discharged_ah": last.discharged_ah,
-            "discharged_wh": last.discharged_wh,
-            "charged_ah": max(0.0, last.net_capacity_ah + last.discharged_ah),
-            "charged_wh": max(0.0, last.net_energy_wh + last.discharged_wh),
-            "min_voltage_v": self._lowest_v,
-            "max_voltage_v": self._highest_v,
-            "max_temperature_degc": self._highest_degc,
-            "final_soc": last.soc,
-            "final_soc_sigma": last.soc_sigma,
-            "estimated_capacity_ah": last.estimated_capacity_ah,
-            "soc_rmse": math.sqrt(self._squared_soc_error / self._scored_rows)
-            if self._scored_rows
-            else math.nan,
-        }
-        return {name: round(value, 8) if math.isfinite(value) else None for name, value in figures.items()}
+        soc_rmse = math.sqrt(self._squared_soc_error / self._scored_rows) if self._scored_rows else math.nan
+        return summarise(
+            self.last, self._rows, (self._lowest_v, self._highest_v), self._highest_degc, soc_rmse
+        )
+
+
+def summarise(
+    last: Sample, rows: int, voltages_v: tuple[float, float], highest_degc: float, soc_rmse: float = math.nan
+) -> dict[str, Any]:
+    """The `summary` of run.json."""
+    figures = {
+        "rows": rows,
+        "duration_s": last.time_s,
+        "cycles": last.cycle,
+        "steps": last.step,
+        "net_capacity_ah": last.net_capacity_ah,
+        "net_energy_wh": last.net_energy_wh,
+        "discharged_ah": last.discharged_ah,
+        "discharged_wh": last.discharged_wh,
+        "charged_ah": max(0.0, last.net_capacity_ah + last.discharged_ah),
+        "charged_wh": max(0.0, last.net_energy_wh + last.discharged_wh),
+        "min_voltage_v": voltages_v[0],
+        "max_voltage_v": voltages_v[1],
+        "max_temperature_degc": highest_degc,
+        "final_soc": last.soc,
+        "final_soc_sigma": last.soc_sigma,
+        "estimated_capacity_ah": last.estimated_capacity_ah,
+        "soc_rmse": soc_rmse,
+    }
+    return {name: round(value, 8) if math.isfinite(value) else None for name, value in figures.items()}

@@ -3,7 +3,6 @@ import re
 import numpy as np
 import pytest
 
-from bench.analysis.estimation import estimate_recording
 from bench.errors import InputError
 from bench.files import load_cell
 from bench.recordings import write_table
@@ -32,7 +31,6 @@ def test_estimate_writes_a_row_for_each_row(command, tmp_path):
         rmse_points(live, DRIVE), abs=0.006
     )
     assert "<svg" in plot.read_text(encoding="utf-8")
-    assert estimate_recording(log, soc0=0.7)[SOC].to_numpy() == pytest.approx(table[SOC], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -68,8 +66,8 @@ def test_a_loaded_start_near_full_draws_a_warning_and_yields_to_a_guess(command,
     truth = simulate([(-2.9, 100)], soc=0.93)
     log = saved(tmp_path / "log.csv", truth)
     assert "give --soc0" in command("estimate", log)
-    guided = estimate_recording(log, soc0=0.93)
-    assert guided.attrs["warnings"] == []
+    assert "warning" not in command("estimate", log, "--soc0", 0.93, "--out", tmp_path / "guided.csv").lower()
+    guided = read_table(tmp_path / "guided.csv")
     assert (abs(guided[SOC] - truth.soc) < 2 * guided[COLUMNS[1]]).all()
 
 

@@ -1,4 +1,4 @@
-"""Files as each format version wrote them. They are never rewritten: every release must go on opening them."""
+"""Files as each format version wrote them. Never rewrite them: every release must go on opening them."""
 
 import shutil
 from pathlib import Path

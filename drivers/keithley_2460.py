@@ -4,11 +4,12 @@ The SMU always sources voltage, with the wanted current as its limit. That makes
 floor) which holds without the PC, and lets it rest or change direction without touching the output relay.
 """
 
+from contextlib import suppress
 from typing import Literal
 
-from drivers.errors import DeviceError
+from drivers.errors import DeviceError, LinkError, ReadingError
 from drivers.links.scpi import ScpiLink, require_measured
-from drivers.roles import Envelope, Identity, Ratings, Reading, Regulation, require
+from drivers.roles import STILL_FLOWING_A, Envelope, Identity, Ratings, Reading, Regulation, require
 from drivers.scpi_driver import ScpiDriver
 
 # The voltage rating is that of the source range in use.
@@ -143,7 +144,14 @@ class Keithley2460(ScpiDriver):
 
     def is_off(self) -> bool:
         states = [self._read_word(header) for header in (":OUTP", ":OUTP:CURR:SMOD", ":OUTP:VOLT:SMOD")]
-        return states == ["OFF", "HIMP", "HIMP"]
+        return states == ["OFF", "HIMP", "HIMP"] and not self._still_measures_current()
+
+    def _still_measures_current(self) -> bool:
+        """That it reads at all while off is unconfirmed, so only a clear reading counts against it."""
+        with suppress(LinkError, ReadingError):
+            if (self._read_word(":SENS:FUNC"), self._read_word(":SENS:CURR:UNIT")) == ('"CURR:DC"', "AMP"):
+                return abs(self._link.measurement(":READ?")) > STILL_FLOWING_A
+        return False
 
     def _command(self, command: str) -> None:
         self._link.write(command)

@@ -9,6 +9,7 @@ from typing import ClassVar, Literal, NamedTuple
 from drivers.errors import DeviceError
 
 Role = Literal["smu", "supply", "load", "thermometer"]
+STILL_FLOWING_A = 0.05  # more than any offset of an instrument that is off
 LinkKind = Literal["scpi", "modbus", "serial"]
 
 

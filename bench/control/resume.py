@@ -11,10 +11,10 @@ from bench.control.plan import Plan
 from bench.errors import InputError
 from bench.runs.folder import Record, RunFolder
 from bench.runs.samples import Sample, read_samples
-from bench.safety.shutdown import STILL_FLOWING_A, switch_off
+from bench.safety.shutdown import switch_off
 from bench.setup.instruments import Instruments
 from drivers.errors import InstrumentError
-from drivers.roles import Regulation
+from drivers.roles import STILL_FLOWING_A, Regulation
 from estimator.streaming import Estimator
 
 VOLTAGE_FIT_V = 0.06

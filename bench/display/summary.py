@@ -60,7 +60,8 @@ def figures(record: Record) -> dict[str, str]:
     if not (summary and summary["rows"]):
         return {}
     rows = {
-        "duration": f"{clock_time(summary['duration_s'])}, {summary['steps']} steps, {summary['rows']} rows",
+        "duration": f"{clock_time(summary['duration_s'])}, {_count(summary['steps'], 'step')}, "
+        f"{_count(summary['rows'], 'row')}",
         "net": f"{summary['net_capacity_ah']:+.4f} Ah, {summary['net_energy_wh']:+.3f} Wh "
         f"({summary['discharged_ah']:.4f} Ah out, {summary['charged_ah']:.4f} Ah in)",
         "voltage": f"{summary['min_voltage_v']:.3f} to {summary['max_voltage_v']:.3f} V",
@@ -76,8 +77,12 @@ def figures(record: Record) -> dict[str, str]:
         rows["SOC error"] = f"{100 * summary['soc_rmse']:.2f} points RMSE against the simulated truth"
     if timing and (timing["missed_samples"] or not record["simulated"]):
         rows["timing"] = (
-            f"{timing['missed_samples']} samples missed at {timing['rate_hz']:g} Hz; lateness "
+            f"{_count(timing['missed_samples'], 'sample')} missed at {timing['rate_hz']:g} Hz; lateness "
             f"{timing['p99_lateness_ms']:g} ms at the 99th percentile, "
             f"{timing['max_lateness_ms']:g} ms at most"
         )
     return rows
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

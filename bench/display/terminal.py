@@ -75,7 +75,7 @@ class Terminal(Listener):
 
     def _keep_showing(self) -> None:
         console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
-        plain_due_s = 0.0
+        plain_due_s, shown = 0.0, None
         with ExitStack() as stack:
             live = None
             if console.is_terminal:
@@ -95,7 +95,8 @@ class Terminal(Listener):
                 sample = self._latest()
                 if live:
                     live.update(self._panel(sample) if sample else "", refresh=True)
-                elif sample and time.monotonic() >= plain_due_s:
+                elif sample and sample is not shown and time.monotonic() >= plain_due_s:
+                    shown = sample
                     plain_due_s = time.monotonic() + self._plain_period_s
                     console.print(
                         f"{_place(sample)}  {_readings(sample)}  {_estimate(sample, self._shows_gate)}"

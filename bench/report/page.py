@@ -130,7 +130,8 @@ def _steps(steps: list[dict[str, Any]]) -> Markup:
         if "steps" in step:
             times = f" {'up to ' if step['fade'] else ''}{step['repeat']} times" if step["repeat"] else ""
             until = ", until the capacity has faded" if step["fade"] else ""
-            items.append(tag("li", f"Repeat{times}{until}:", _steps(step["steps"])))
+            heading = "Once:" if step["repeat"] == 1 else f"Repeat{times}{until}:"
+            items.append(tag("li", heading, _steps(step["steps"])))
         else:
             items.append(tag("li", step["text"]))
     return tag("ol", *items)

@@ -12,8 +12,8 @@ CYCLES_HEADER = (
     "DC Internal Resistance / ohm,Peak Temperature / degC,Estimated Capacity / Ah\n"
 )
 CYCLE_ROW = "%d,%.1f,%.1f,%.6f,%.6f,%.6f,%.6f,%.5f,%.5f,%.6f,%.2f,%.4f\n"
-# Outside this range of discharge over charge the cycle did not end where it began, and has no efficiency.
-CLOSED_CYCLE = (0.5, 1.05)
+# A cycle has an efficiency only if it ends where it began, by count or by SOC, to this share.
+CLOSED_WITHIN = 0.03
 SMALLEST_STEP_C = 0.2
 LONGEST_STEP_S, OLDEST_CURRENT_S = 1.5, 0.05
 
@@ -23,6 +23,7 @@ class Totals:
         """`on_cycle` gets each cycle's row of `cycles.csv` once the next cycle has begun."""
         self.last: Sample | None = None
         self._on_cycle = on_cycle
+        self._capacity_ah = capacity_ah
         self._smallest_step_a = SMALLEST_STEP_C * capacity_ah
         self._rows = self._scored_rows = 0
         self._squared_soc_error = 0.0
@@ -65,7 +66,8 @@ class Totals:
         out_ah, out_wh = last.discharged_ah - first.discharged_ah, last.discharged_wh - first.discharged_wh
         in_ah = max(0.0, last.net_capacity_ah - first.net_capacity_ah + out_ah)
         in_wh = max(0.0, last.net_energy_wh - first.net_energy_wh + out_wh)
-        is_closed = min(in_ah, in_wh) > 1e-4 and CLOSED_CYCLE[0] <= out_ah / in_ah <= CLOSED_CYCLE[1]
+        unclosed_ah = min(abs(in_ah - out_ah), abs(last.soc - first.soc) * self._capacity_ah)
+        is_closed = min(in_ah, in_wh, out_ah) > 1e-4 and unclosed_ah <= CLOSED_WITHIN * out_ah
         figures = (
             *(last.cycle, first.time_s, last.time_s - first.time_s, in_ah, out_ah, in_wh, out_wh),
             *((out_ah / in_ah, out_wh / in_wh) if is_closed else (math.nan, math.nan)),

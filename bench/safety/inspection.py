@@ -10,10 +10,10 @@ from bench.control.plan import Plan
 from bench.errors import InputError
 from bench.safety import preflight
 from bench.safety.capability import Capability
-from bench.safety.shutdown import STILL_FLOWING_A
 from bench.setup.instruments import Instrument, Instruments
 from bench.setup.simulation import Simulation, connect_in_process
 from drivers.errors import DeviceError
+from drivers.roles import STILL_FLOWING_A
 from drivers.sim.bench import DEFAULT_INSTRUMENTS, KINDS
 
 

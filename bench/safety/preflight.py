@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from bench.control.clock import Clock
 from bench.errors import InputError, Trip
 from bench.safety.guards import AGREEMENT_V, DEEP_DISCHARGE_MARGIN_V, VOLTAGE_MARGIN_V
-from bench.safety.shutdown import STILL_FLOWING_A
 from bench.safety.temperature import charge_refusal, check_temperature, may_charge_at
 from bench.setup.instruments import Instrument, Instruments
 from drivers.errors import ReadingError
-from drivers.roles import Envelope, Regulation, Thermometer
+from drivers.roles import STILL_FLOWING_A, Envelope, Regulation, Thermometer
 from estimator.cellfile import Limits
 from profiles.protocol import Protocol
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 from bench.control.clock import Clock, Job
 from bench.setup.instruments import Instrument
 from drivers.errors import DeviceError, ReadingError
+from drivers.roles import STILL_FLOWING_A
 
 PATIENCE_S = 10.0
-STILL_FLOWING_A = 0.05
 
 
 @dataclass

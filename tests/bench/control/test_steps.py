@@ -174,8 +174,15 @@ def test_a_pause_rests_the_cell_and_stops_the_steps_clock(tmp_path):
     assert summary["net_capacity_ah"] == pytest.approx(-0.01, rel=0.001)
 
 
+def test_a_cycle_that_first_fills_the_cell_has_no_efficiency(samples_of, tmp_path):
+    fill, drain = "Charge at 1C to 4.2 V until 50 mA", "Discharge at 1C for 20 min"
+    (tmp_path / "two.toml").write_text(f'steps = ["{fill}", {{ repeat = 2, steps = ["{drain}", "{fill}"] }}]')
+    cycles = read_table(samples_of(tmp_path / "two.toml", sim_soc=0.9).attrs["folder"] / "cycles.csv")
+    assert cycles["Coulombic Efficiency / 1"].tolist() == pytest.approx([np.nan, 1], abs=0.002, nan_ok=True)
+
+
 def test_cycle_summaries_agree_with_the_samples(samples_of):
-    samples = samples_of("paper", sim_soc=0.95)
+    samples = samples_of("paper", sim_soc=1.0)
     cycles = read_table(samples.attrs["folder"] / "cycles.csv").set_index("Cycle Count / 1")
     passed_ah = samples[CURRENT] * samples[TIME].diff() / 3600
     by_cycle = samples["Cycle Count / 1"]

@@ -171,6 +171,12 @@ def test_a_stuck_output_is_an_alarm_and_the_other_still_goes_off(tmp_path):
     assert not session.emulated.emulators["source"].is_on
 
 
+def test_an_smu_that_says_it_is_off_while_it_conducts_is_an_alarm(simulated_bench):
+    assert not simulated_bench.run(
+        CHARGE, sim_soc=0.5, faults=["stuck:source@5", "power-cycle:source@6"]
+    ).outputs_off
+
+
 def test_off_is_tried_again_until_it_holds(tmp_path):
     session = simulated_session("Discharge at 1C for 10 s", faults=["stuck:load@5+9"])
     assert session.start(tmp_path)["outputs_off"]

@@ -56,7 +56,7 @@ class Recorder:
         row = self._format.row(sample)
         try:
             if self._samples.write(row) != len(row):
-                raise OSError(0, "the disk took only part of a row")
+                raise OSError(0, "the disk is full")
         except OSError as error:
             raise _disk_trip(error) from error
         self.totals.add(sample)

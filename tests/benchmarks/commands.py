@@ -24,6 +24,19 @@ def main():
         demo_s = seconds("run", "udds", "--soc0", 0.7, "--out", folder / "demo")
         figures.show("run udds --soc0 0.7, with its report", f"{demo_s:.1f} s", "30 s", demo_s < 30)
 
+        chain_s = seconds("run", "characterise", "--out", folder / "characterise")
+        chain_s += seconds("fit", folder / "characterise", "--capacity", 2.9, "--out", folder / "cell.toml")
+        chain_s += seconds(
+            "run", "udds", "--cell", folder / "cell.toml", "--soc0", 0.7, "--out", folder / "own"
+        )
+        points = 100 * run_record(folder / "own")["summary"]["soc_rmse"]
+        figures.show(
+            "characterise, fit, udds",
+            f"SOC RMSE {points:.2f} points, in {chain_s:.0f} s",
+            "1 point",
+            points < 1,
+        )
+
         cycling_s = seconds("run", "1c-cycling", "--out", folder / "cycling")
         cycles, samples = (
             read_table(folder / "cycling" / file) for file in ("cycles.csv", "samples.bdf.csv")

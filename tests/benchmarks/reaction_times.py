@@ -56,7 +56,7 @@ def reaction(what, step, chance):
         time.sleep(chance.uniform(2, 3))
         struck_unix_s = time.time()
         strike(what, process, folder)
-        wait_until(lambda: run_record(folder / "run")["outputs_off"])
+        wait_until(lambda: run_record(folder / "run")["status"] != "running" and not true_current_a(folder))
         time.sleep(0.3)
         truth = witness(folder)
         last_flowing = truth.index[truth[CURRENT].abs() > 0.001][-1]

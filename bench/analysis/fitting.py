@@ -1,10 +1,10 @@
 """Joins recordings to the fit, and saves its result."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from bench.atomic import replace_file
 from bench.errors import InputError
 from bench.recordings import Recording
 from estimator.cellfile import Cell, Limits, cell_to_toml
@@ -44,10 +44,8 @@ def fit_recordings(
 
 def save_cell(cell: Cell, path: Path) -> None:
     """Writes the file whole or not at all."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial.write_text(cell_to_toml(cell), encoding="utf-8", errors="replace", newline="\n")
-        partial.replace(path)
+        replace_file(path, cell_to_toml(cell).encode(errors="replace"))
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None

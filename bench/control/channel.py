@@ -136,14 +136,9 @@ class Channel:
             return
         current_a -= self.instrument.current_offset_a
         applied = self.applied
-        if (
-            applied
-            and voltage_v < applied.voltage_v + AT_FLOOR_V
-            and 0.95 * applied.current_a < current_a < 0
-        ):
-            regulation = (
-                Regulation.VOLTAGE if regulation is Regulation.CURRENT else regulation
-            )  # loads do not say
+        if applied and regulation is Regulation.CURRENT and voltage_v < applied.voltage_v + AT_FLOOR_V:
+            is_held_back = 0.95 * applied.current_a < current_a < 0  # loads do not say so themselves
+            regulation = Regulation.VOLTAGE if is_held_back else regulation
         last, changed_s = self.measurement, self.changed_s
         if last.time_s == -math.inf:
             passed_as = 0.0

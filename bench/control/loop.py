@@ -204,8 +204,7 @@ class Loop:
             return
         # The step's time runs again only once its current does, which takes a reading and a set-point.
         carried_a = resume.carried_a
-        instruments = self._start.instruments
-        driver = instruments.source if carried_a > 0 else instruments.load or instruments.source
+        driver = self._start.instruments.carrier_of(carried_a)
         delay_s = (
             self._clock.now_s() - now.seen.time_s + (driver.power.set_point_s if driver and carried_a else 0)
         )

@@ -89,8 +89,8 @@ class ResumePoint:
             current_a = last.current_a if last.set_point_a else 0.0
             if progress["time_s"] >= last.time_s - 0.5 and step.mode == "current" and not step.table:
                 current_a = step.value  # the step began just after the last sample
-            place = "source" if current_a > 0 or not instruments.load else "load"
-            carried_s = self._record["off_unix_s"].get(place, math.inf) - last.unix_s
+            carrier = instruments.carrier_of(current_a)
+            carried_s = self._record["off_unix_s"].get(carrier and carrier.place, math.inf) - last.unix_s
             if carried_s < LONGEST_CARRY_S:
                 self.carried_s, self.carried_a = max(0.0, carried_s), current_a
             else:

@@ -7,7 +7,6 @@ columns. Each cell is laid out at a fixed width, padded with NUL bytes that are 
 import math
 import os
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from bench.atomic import replacing
 from bench.errors import InputError
 from bench.recordings.reader import RUN_LOG_NAME, recording_file
 
@@ -41,24 +41,14 @@ def write_table(path: str | Path, columns: Mapping[str, ArrayLike]) -> None:
     decimals = [_decimals(array) for array in arrays]
     # Renaming over a pipe or a device would replace it.
     in_place = path.exists() and not path.is_file()
-    partial = path if in_place else path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as file:
+        with path.open("wb") if in_place else replacing(path) as file:
             file.write(",".join(map(text_cell, columns)).encode() + b"\n")
             for start in range(0, len(arrays[0]), _CHUNK_ROWS):
                 file.write(_rows([array[start : start + _CHUNK_ROWS] for array in arrays], decimals))
-            if not in_place:
-                file.flush()
-                os.fsync(file.fileno())
-        if not in_place:
-            partial.replace(path)
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror or error}") from None
-    finally:
-        if not in_place:
-            with suppress(OSError):
-                partial.unlink()
 
 
 def check_output_path(out: Path, *recordings: str | Path) -> None:

@@ -1,10 +1,10 @@
 """Writes the report's files into the run folder."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from bench.atomic import replace_file
 from bench.errors import InputError
 from bench.report.contents import Contents, read_contents
 from bench.report.page import report_page
@@ -28,13 +28,13 @@ def write_report(folder: RunFolder, figure_format: str | None = None) -> Path:
         charts = time_charts(window, has_dead_zone(contents.record))
         signals = [chart for chart in charts if chart.group == "signals"]
         plot = overview_png(signals, window, *_headings(contents))
-        _replace(folder.path / PLOT_NAME, plot)
-        _replace(folder.path / REPORT_NAME, report_page(contents, plot).encode(errors="replace"))
+        replace_file(folder.path / PLOT_NAME, plot)
+        replace_file(folder.path / REPORT_NAME, report_page(contents, plot).encode(errors="replace"))
         if figure_format:
             (folder.path / FIGURES_NAME).mkdir(exist_ok=True)
             for chart in (*charts, *contents.cycle_charts):
                 image = single_figure(chart, window, figure_format, "" if kind == "real" else kind)
-                _replace(folder.path / FIGURES_NAME / f"{chart.name}.{figure_format}", image)
+                replace_file(folder.path / FIGURES_NAME / f"{chart.name}.{figure_format}", image)
     return folder.path / REPORT_NAME
 
 
@@ -57,13 +57,3 @@ def _explained(folder: RunFolder) -> Iterator[None]:
         raise InputError(f"cannot make the report: {where}: {error.strerror or error}") from None
     except (KeyError, TypeError, AttributeError) as error:
         raise damaged(folder, error) from error
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """Readers see the old file or the new one."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.new")
-    try:
-        draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

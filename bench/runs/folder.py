@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from bench.atomic import replace_file
 from bench.errors import InputError
 
 FORMAT_VERSION = 1
@@ -89,7 +90,7 @@ class RunFolder:
         return dict(record)
 
     def write_record(self, record: Mapping[str, Any]) -> None:
-        replace_file(self.record, json.dumps(record, indent=1, allow_nan=False) + "\n")
+        replace_file(self.record, json.dumps(record, indent=1, allow_nan=False).encode() + b"\n")
 
     def append_event(self, kind: str, message: str, **details: object) -> None:
         event = {"unix_s": round(time.time(), 3), "kind": kind, "message": message} | details
@@ -143,18 +144,3 @@ class RunFolder:
     def clear_signs_of_life(self) -> None:
         for path in (self.stop_request, self.pause_request, self.pulse):
             path.unlink(missing_ok=True)
-
-
-def replace_file(path: Path, text: str) -> None:
-    """Readers, and a power cut, see the old file or the new one."""
-    draft = path.with_name(f".{path.name}.new")
-    with draft.open("w", encoding="utf-8", newline="") as stream:
-        stream.write(text)
-        stream.flush()
-        os.fsync(stream.fileno())
-    for _ in range(20):
-        with suppress(PermissionError):  # on Windows, while a reader has it open
-            draft.replace(path)
-            return
-        time.sleep(0.02)
-    draft.replace(path)

@@ -10,8 +10,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from bench.atomic import replace_file
 from bench.errors import InputError, Trip
-from bench.runs.folder import RunFolder, replace_file
+from bench.runs.folder import RunFolder
 from bench.runs.samples import RowFormat, Sample, whole_rows_bytes
 from bench.runs.totals import CYCLES_HEADER, Totals
 
@@ -26,11 +27,11 @@ class Recorder:
         self.failure: Trip | None = None
         """Set by the thread that waits for the disk."""
         self.on_event: Callable[[Event], None] = lambda _: None
-        self.totals = Totals(capacity_ah, self._end_cycle)
         self._folder = folder
         self._format = RowFormat(has_reference)
         self._cycle_rows: list[str] = []
         self._cycle_rows_written = -1
+        self.totals = Totals(capacity_ah, self._cycle_rows.append)
         self._events: deque[Event] = deque()
         self._has_new_events = False
         self._checkpoint: dict[str, Any] | None = None
@@ -87,9 +88,6 @@ class Recorder:
             with suppress(OSError, Trip):
                 finish()
 
-    def _end_cycle(self, row: str) -> None:
-        self._cycle_rows.append(row)
-
     def _keep_in_sync(self) -> None:
         while not self._closing.wait(SYNC_PERIOD_S):
             try:
@@ -109,9 +107,9 @@ class Recorder:
         # On Windows these fail while a spreadsheet has the file open, which is no reason to end a run.
         with suppress(PermissionError):
             if checkpoint:
-                replace_file(self._folder.checkpoint, json.dumps(checkpoint))
+                replace_file(self._folder.checkpoint, json.dumps(checkpoint).encode())
             if len(rows := self._cycle_rows[:]) != self._cycle_rows_written:
-                replace_file(self._folder.cycles, CYCLES_HEADER + "".join(rows))
+                replace_file(self._folder.cycles, (CYCLES_HEADER + "".join(rows)).encode())
                 self._cycle_rows_written = len(rows)
 
 

@@ -136,8 +136,7 @@ class Capability:
             yield f"charges above {limits.max_charge_current_a:g} A for over {LONGEST_PULSE_S:g} s on end"
 
     def _resolution_problems(self, step: Step) -> Iterator[str]:
-        instruments = self._instruments
-        instrument = instruments.source if step.value > 0 else instruments.load or instruments.source
+        instrument = self._instruments.carrier_of(step.value)
         if instrument and step.mode == "current" and not step.table:
             resolution_a = instrument.power.ratings.current_resolution_a
             if abs(math.remainder(step.value, resolution_a)) > COARSEST_SHARE * abs(step.value):

@@ -9,8 +9,9 @@ from typing import Self
 
 import tomli_w
 
+from bench.atomic import replace_file
 from bench.errors import InputError
-from bench.runs.folder import RunFolder, replace_file
+from bench.runs.folder import RunFolder
 from bench.setup.benchfile import FORMAT_VERSION
 from bench.setup.simulation import BUS_BAUD, Simulation, bench_file_for
 from drivers.sim.faults import parse_fault
@@ -55,7 +56,7 @@ class Emulation:
                 + "\n"
                 + tomli_w.dumps({"format_version": FORMAT_VERSION, "emulated": True} | settings)
             )
-            replace_file(self.bench_file, text)
+            replace_file(self.bench_file, text.encode())
             self._cleanup = cleanup.pop_all()
         return self
 

@@ -92,6 +92,10 @@ class Instruments:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def carrier_of(self, current_a: float) -> Instrument | None:
+        """The instrument that drives a plain current of this sign."""
+        return self.source if current_a > 0 else self.load or self.source
+
     def claim(self, patience_s: float = 0) -> None:
         for instrument in self.all if self._are_real else ():
             what = f"{instrument.label} at {instrument.connection.address}"

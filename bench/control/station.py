@@ -110,15 +110,17 @@ class Station:
             if channel.failure or channel.troubles:
                 self.was_disturbed |= channel in self.power and channel.troubles.keys() != {"probe"}
                 self._raise_if_lasting(channel)
-        if voltmeter.wants_reading:
-            raise Trip("link", f"{voltmeter.instrument.label} has hung")
         if voltmeter.measurement.time_s <= self._observed_s:
             return None
         return self._combine()
 
     def _wait_for_readings(self, asked_s: float) -> None:
         clock, thermometer = self._clock, self._thermometer
-        clock.wait_for(lambda: not self.voltmeter.wants_reading, asked_s + self._link_grace_s + 15)
+        hung_at_s = asked_s + self._link_grace_s + 15
+        clock.wait_for(lambda: not self.voltmeter.wants_reading, hung_at_s)
+        # Judged by the time: a worker that is recovering also sets the flag itself.
+        if self.voltmeter.wants_reading and clock.now_s() >= hung_at_s:
+            raise Trip("link", f"{self.voltmeter.instrument.label} has hung")
         if self._observed_s > -math.inf:
             clock.wait_for(self._are_all_read, asked_s + self._wait_for_current_s)
         else:  # the first sample has no earlier readings to fall back on
